@@ -1,0 +1,1 @@
+"""The data model: measurements, noise, results and errors."""

@@ -1,0 +1,55 @@
+"""Meter noise."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+
+from pp_topoid._errors import InputError, check_choice
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise:
+    """Standard deviations of independent Gaussian reading errors.
+
+    Args:
+        vm_pu: Of a voltage magnitude, in per unit.
+        va_degree: Of a voltage angle, in degrees.
+        power_percent: Of an active or reactive power, in percent of the reading.
+    """
+
+    vm_pu: float = 0.0
+    va_degree: float = 0.0
+    power_percent: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+                raise InputError(
+                    f"Noise: {field.name} is {value!r}; give a standard deviation of 0 or more."
+                )
+            object.__setattr__(self, field.name, float(value))
+
+    @classmethod
+    def preset(cls, name: str) -> "Noise":
+        """The noise of an instrument class: exact, micro_pmu, pmu or smart_meter."""
+        check_choice("noise", name, PRESETS)
+        return PRESETS[name]
+
+
+PRESETS = {
+    "exact": Noise(),
+    "micro_pmu": Noise(vm_pu=1e-4, va_degree=math.degrees(1e-4), power_percent=0.1),
+    "pmu": Noise(vm_pu=1e-3, va_degree=math.degrees(1e-3), power_percent=0.5),
+    "smart_meter": Noise(vm_pu=5e-4, power_percent=1.0),
+}
+
+
+def as_noise(noise: Noise | str | None) -> Noise | None:
+    if noise is None or isinstance(noise, Noise):
+        return noise
+    if isinstance(noise, str):
+        return Noise.preset(noise)
+    raise InputError(
+        f"noise is a {type(noise).__name__}; give a Noise, None or one of {', '.join(PRESETS)}."
+    )

@@ -1,0 +1,73 @@
+"""What `identify` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pp_topoid._data.noise import Noise
+from pp_topoid._errors import listed
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import scipy.sparse as sp
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The branches that a method found, and how far to trust them.
+
+    Attributes:
+        method: The method's name.
+        reason: Why it was chosen.
+        model: "ac" if the branches have impedances, "dc" if only reactances, and "topology" if
+            at most their relative weights are known.
+        branches: One row per new branch. Impedances are at the from-bus's nominal voltage, and
+            NaN where the method cannot tell. `confident` promises that the branch exists.
+        unresolved_buses: Buses whose connections the data do not determine, with the reason.
+        discovered_buses: Unmetered junctions that the net does not list, by their new index.
+        shunts: `p_mw` and `q_mvar` consumed at 1 pu by what no branch accounts for, by bus.
+        buses: The bus of each row of `nodal_matrix`; of fused buses, the lowest index.
+        nodal_matrix: Known and new branches together, sparse and in per unit: the admittance
+            matrix ("ac"), the susceptance matrix ("dc") or a Laplacian of weights ("topology").
+        misfit: Weighted squared residual per degree of freedom. Near 1 if the noise explains
+            the residual, NaN for methods that have no such measure.
+        noise: The noise that the method assumed or estimated.
+        set_aside: Readings that were not used: `step`, `bus`, `quantity` and `reason`.
+        notes: What the user should know about the data and the result.
+    """
+
+    method: str
+    reason: str
+    model: str
+    branches: pd.DataFrame
+    unresolved_buses: dict[int, str]
+    discovered_buses: pd.DataFrame
+    shunts: pd.DataFrame
+    buses: list[int]
+    nodal_matrix: "sp.csr_array"
+    misfit: float
+    noise: Noise | None
+    set_aside: pd.DataFrame
+    notes: list[str]
+
+    def to_networkx(self) -> "nx.Graph":
+        """All buses and the new branches, with the table's columns as edge attributes."""
+        import networkx as nx
+
+        graph = nx.from_pandas_edgelist(self.branches, "from_bus", "to_bus", edge_attr=True)
+        graph.add_nodes_from(self.buses)
+        return graph
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Result of {self.method}: {len(self.branches)} new branches, "
+            f"{int(self.branches.confident.sum())} confident"
+        ]
+        if len(self.discovered_buses):
+            lines.append(f"  discovered buses: {listed(self.discovered_buses.index)}")
+        if self.unresolved_buses:
+            lines.append(f"  unresolved buses: {listed(self.unresolved_buses)}")
+        if pd.notna(self.misfit):
+            lines.append(f"  misfit: {self.misfit:.3g} (1 = explained by the noise)")
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
