@@ -1,0 +1,1 @@
+"""Estimators: per-unit arrays in, one `Estimate` out. No pandas, no pandapower."""

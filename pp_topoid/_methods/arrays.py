@@ -1,0 +1,65 @@
+"""Array types, and the sparse-matrix helpers that every method needs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+Array = NDArray[Any]
+
+
+def incidence(pairs: Array, size: int) -> sp.csc_array:
+    """Nodes by pairs: +1 at each pair's first node, -1 at its second."""
+    count = len(pairs)
+    return sp.csc_array(
+        (np.tile([1.0, -1.0], count), (np.ravel(pairs), np.repeat(np.arange(count), 2))),
+        shape=(size, count),
+    )
+
+
+def laplacian(pairs: Array, weights: Array, size: int) -> sp.csr_array:
+    """Σ w_e a_e a_eᵀ over the pairs' incidence vectors a_e."""
+    edges = incidence(pairs, size)
+    return sp.csr_array(edges.multiply(weights) @ edges.T)
+
+
+def pairs_of(matrix: sp.sparray | Array) -> Array:
+    """The node pairs (i < j) that a nodal matrix couples, sorted."""
+    magnitude = abs(sp.csr_array(matrix))
+    upper = sp.triu(magnitude + magnitude.T, 1, format="csr")
+    upper.sort_indices()
+    return np.column_stack(upper.nonzero()).astype(np.int64)
+
+
+def entries(matrix: sp.sparray, rows: Array, columns: Array) -> Array:
+    """matrix[rows[k], columns[k]] as a dense vector, also when there are none."""
+    if not len(rows):
+        return np.zeros(0, matrix.dtype)
+    return np.asarray(sp.csr_array(matrix)[rows, columns]).ravel()
+
+
+def components(pairs: Array, size: int) -> Array:
+    """For each node, the number of its connected component."""
+    graph = sp.coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def eliminate(matrix: sp.sparray, kept: Array) -> sp.csr_array:
+    """Kron reduction Y₁₁ − Y₁₂ Y₂₂⁻¹ Y₂₁ onto the nodes `kept`, in their order.
+
+    Eliminated nodes that no path joins to a kept one drop out.
+    """
+    matrix = sp.csr_array(matrix)
+    island = components(pairs_of(matrix), matrix.shape[0])
+    inner = np.setdiff1d(np.flatnonzero(np.isin(island, island[kept])), kept)
+    reduced = matrix[kept][:, kept]
+    if not len(inner):
+        return reduced
+    outward = matrix[inner][:, kept].tocsc()
+    border = np.flatnonzero(np.diff(outward.indptr))
+    response = splu(matrix[inner][:, inner].tocsc()).solve(outward[:, border].toarray())
+    spread = sp.eye_array(len(kept), format="csr")[border]
+    return sp.csr_array(reduced - matrix[kept][:, inner] @ sp.csr_array(response) @ spread)

@@ -1,0 +1,127 @@
+"""What every method receives."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_topoid._errors import InputError, listed
+from pp_topoid._methods.arrays import Array, eliminate
+
+QUANTITIES = ("vm", "va", "p", "q")
+
+
+class NoiseLevels(NamedTuple):
+    """Standard deviations: per unit, radians, and a fraction of the power reading."""
+
+    vm: float
+    va: float
+    power: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Readings and prior knowledge over nodes 0..N-1, in per unit. Fused buses are one node.
+
+    Attributes:
+        vm, va, p, q: Steps by nodes. Angles are in radians, powers are injections (generation
+            is positive), NaN is a missing reading. A quantity that is absent is all NaN.
+        known: Admittance matrix of the known branches, and of the shunts of unmetered nodes.
+        known_dc, dc_offset: The known branches in the DC model, p = known_dc θ + dc_offset.
+        allowed: N by N and symmetric: where a new branch may be. None allows every pair.
+        slacks: Nodes that hold the voltage.
+        labels: Each node's bus, for messages.
+        node_of: Each bus's node, for options that name buses.
+        tick: Call it once per round of a long loop, with a few words on the state.
+    """
+
+    vm: Array
+    va: Array
+    p: Array
+    q: Array
+    noise: NoiseLevels | None
+    known: sp.csr_array
+    known_dc: sp.csr_array
+    dc_offset: Array
+    allowed: Array | None
+    vn_kv: Array
+    sn_mva: float
+    slacks: Array
+    labels: Array
+    node_of: Mapping[int, int]
+    tick: Callable[[str], None] = lambda state: None
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.vm)
+
+    def has(self, quantity: str) -> Array:
+        """For each node, whether it has any reading of "vm", "va", "p" or "q"."""
+        values = getattr(self, quantity)
+        present = ~np.isnan(values[0])
+        present[~present] = ~np.isnan(values[:, ~present]).all(axis=0)
+        return present
+
+    @property
+    def metered(self) -> Array:
+        return np.any([self.has(quantity) for quantity in QUANTITIES], axis=0)
+
+    def allowed_pairs(self) -> Array:
+        """`allowed` as a fresh dense mask with a false diagonal."""
+        mask = np.ones((self.size,) * 2, bool) if self.allowed is None else self.allowed.copy()
+        np.fill_diagonal(mask, False)
+        return mask
+
+    def named(self, nodes: Iterable[int]) -> str:
+        return listed(self.labels[list(nodes)])
+
+    def nodes(self, option: str, buses: Any) -> Array:
+        """The nodes of the bus labels in a user's option, in the same shape."""
+        return to_nodes(option, buses, self.node_of)
+
+    def reduced(self, kept: Array) -> "Problem":
+        """The problem over the nodes `kept`; the others are taken to inject nothing."""
+        position = {int(node): index for index, node in enumerate(kept)}
+        known_dc, dc_offset = eliminate_dc(self.known_dc, self.dc_offset, kept)
+        return replace(
+            self,
+            **{name: getattr(self, name)[:, kept] for name in QUANTITIES},
+            known=eliminate(self.known, kept),
+            known_dc=known_dc,
+            dc_offset=dc_offset,
+            allowed=None if self.allowed is None else self.allowed[np.ix_(kept, kept)],
+            vn_kv=self.vn_kv[kept],
+            slacks=np.flatnonzero(np.isin(kept, self.slacks)),
+            labels=self.labels[kept],
+            node_of={bus: position[n] for bus, n in self.node_of.items() if n in position},
+        )
+
+
+def eliminate_dc(matrix: sp.sparray, offset: Array, kept: Array) -> tuple[sp.csr_array, Array]:
+    """Kron reduction of p = B θ + offset; the offset rides along as one more column."""
+    size = len(offset)
+    column = sp.csr_array(offset[:, None])
+    bordered = sp.block_array([[matrix, column], [None, sp.csr_array((1, 1))]], format="csr")
+    if not offset.any() or len(kept) == size:
+        return eliminate(matrix, kept), offset[kept]
+    # The extra column joins all islands with a shifter, so unreachable ones are grounded.
+    grounding = np.where(np.isin(np.arange(size + 1), kept), 0.0, 1e-14) * bordered.diagonal()
+    reduced = eliminate(bordered + sp.diags_array(grounding), np.r_[kept, size])
+    return reduced[:-1][:, :-1], reduced[:-1][:, [-1]].toarray().ravel()
+
+
+def to_nodes(option: str, buses: Any, node_of: Mapping[int, int]) -> Array:
+    labels = np.array(buses, dtype=object)
+    unknown = [bus for bus in labels.flat if not np.isscalar(bus) or bus not in node_of]
+    if unknown:
+        raise InputError(
+            f"{option} names {listed(map(repr, unknown))}, which are not buses in service here; "
+            "use indices of net.bus."
+        )
+    return np.array([node_of[bus] for bus in labels.flat], np.int64).reshape(labels.shape)

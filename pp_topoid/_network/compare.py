@@ -1,0 +1,139 @@
+"""A recovered grid against the original."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pp_topoid._data.result import Result
+from pp_topoid._errors import InputError, check_choice
+from pp_topoid._methods.arrays import Array, entries, pairs_of
+from pp_topoid._network.comparison import Comparison
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.matching import align
+from pp_topoid._network.nodal import Nodal
+from pp_topoid._network.solver import Net, check_net, run_power_flow
+from pp_topoid._network.write_back import MODEL_KEY
+
+_MODELS = ("ac", "dc", "topology")
+
+
+def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> Comparison:
+    """Which branches were found, missed or invented, and how far parameters and voltages differ.
+
+    Both grids are taken as the power flow sees them: parallel branches are one, fused buses are
+    one, and what is open or out of service is absent.
+
+    Args:
+        net: The original.
+        recovered: What `write_back` returned, any other net with the same bus indices, or a
+            `Result`. A result is compared without power flows.
+        model: "ac" compares admittances, "dc" susceptances, and "topology" no parameters. The
+            default is the model in which the grid was recovered.
+    """
+    check_net(net)
+    if not isinstance(recovered, Result):
+        check_net(recovered, "recovered")
+    own = recovered.model if isinstance(recovered, Result) else recovered.get(MODEL_KEY, "ac")
+    model = own if model is None else model
+    check_choice("model", model, _MODELS)
+    grid = Grid.of(net)
+    if isinstance(recovered, Result):
+        if model not in (own, "topology"):
+            raise InputError(f"The result holds a {own} model; leave model= out.")
+        dc = own != "ac"
+        true = Nodal.of(grid, dc=dc, shunts=False)
+        found = Nodal(recovered.nodal_matrix, np.array(recovered.buses))
+        discovered, power_flow = recovered.discovered_buses.index, None
+    else:
+        other, dc = Grid.of(recovered), model == "dc"
+        true, found = Nodal.of(grid, dc=dc), Nodal.of(other, dc=dc)
+        found = Nodal(found.values * (other.sn_mva / grid.sn_mva), found.labels)
+        discovered = _discovered(recovered).difference(_discovered(net))
+        shared = net.bus.index.intersection(recovered.bus.index).difference(discovered)
+        power_flow = (
+            None if model == "topology" else _voltage_differences(net, recovered, shared, dc)
+        )
+    true, found, renamed = align(true, _fused_like(found, grid, set(discovered)), set(discovered))
+    base_ohm = net.bus.vn_kv.reindex(true.labels).to_numpy(float) ** 2 / grid.sn_mva
+    return Comparison(
+        model=model,
+        branches=_branch_table(true, found, base_ohm, model, dc),
+        power_flow=power_flow,
+        matched_buses=renamed,
+        buses=true.labels.tolist(),
+        true_matrix=true.values,
+        recovered_matrix=found.values,
+    )
+
+
+def _discovered(net: Net) -> pd.Index:
+    return net.bus.index[net.bus.get("recovered", pd.Series(False, net.bus.index)).eq(True)]
+
+
+def _fused_like(found: Nodal, grid: Grid, discovered: set[int]) -> Nodal:
+    """Names each bus as the original does, which knows which ones are fused."""
+    names = [
+        grid.labels[grid.node_of[bus]] if bus in grid.node_of and bus not in discovered else bus
+        for bus in found.labels.tolist()
+    ]
+    return Nodal(found.values, np.array(names)).over(np.unique(names))
+
+
+def _branch_table(true: Nodal, found: Nodal, base_ohm: Array, model: str, dc: bool) -> pd.DataFrame:
+    pairs = pairs_of(abs(true.values) + abs(found.values))
+    # As in a result, ohms refer to the from-bus, which is the one of higher voltage.
+    upward = base_ohm[pairs[:, 0]] < base_ohm[pairs[:, 1]]
+    pairs[upward] = pairs[upward, ::-1]
+    real, got = (_series_admittance(each.values, pairs, dc) for each in (true, found))
+    base = np.where(np.isnan(base_ohm[pairs[:, 0]]), base_ohm[pairs[:, 1]], base_ohm[pairs[:, 0]])
+    absent = complex(np.nan, np.nan)
+    true_ohm, ohm = (
+        base * np.divide(1, each, out=np.full(len(pairs), absent), where=each != 0)
+        for each in (real, got)
+    )
+    if model == "topology":
+        ohm[:] = absent
+    with np.errstate(invalid="ignore"):
+        error = 100 * abs(ohm / true_ohm - 1)
+    return pd.DataFrame(
+        {
+            "from_bus": true.labels[pairs[:, 0]],
+            "to_bus": true.labels[pairs[:, 1]],
+            "status": np.select([real == 0, got == 0], ["false", "missed"], "found"),
+            "r_true_ohm": np.nan if dc else true_ohm.real,
+            "x_true_ohm": true_ohm.imag,
+            "r_ohm": np.nan if dc else ohm.real,
+            "x_ohm": ohm.imag,
+            "error_percent": error,
+        }
+    )
+
+
+def _series_admittance(matrix: sp.csr_array, pairs: Array, dc: bool) -> Array:
+    """Each pair's coupling with its phase shift taken out; 0 where there is none."""
+    forward, backward = -entries(matrix, *pairs.T), -entries(matrix, *pairs.T[::-1])
+    if dc:
+        return -1j * forward
+    root = np.sqrt(forward * backward + 0j)
+    # The shift is known only up to 180°, so a shifting branch is taken to be inductive.
+    symmetric = abs(forward - backward) <= 1e-9 * abs(forward)
+    return np.where(symmetric, forward, np.where(root.imag > 0, -root, root))
+
+
+def _voltage_differences(
+    net: Net, recovered: Net, buses: pd.Index, dc: bool
+) -> pd.DataFrame | None:
+    results = []
+    for each in map(copy.deepcopy, (net, recovered)):
+        try:
+            if run_power_flow(each, dc=dc) is None:
+                return None
+        except InputError:
+            return None
+        results.append(each.res_bus.loc[buses, ["va_degree"] if dc else ["vm_pu", "va_degree"]])
+    difference = results[1] - results[0]
+    difference["va_degree"] = (difference.va_degree + 180) % 360 - 180
+    table = results[0].add_prefix("true_").join(results[1]).join(difference.add_prefix("error_"))
+    return table[table.true_va_degree.notna()].rename_axis("bus")

@@ -1,0 +1,120 @@
+"""Time-series measurements from power flows."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_topoid._data.measurements import Measurements
+from pp_topoid._data.noise import Noise, as_noise
+from pp_topoid._errors import InputError, check_choice, check_count, listed, warn
+from pp_topoid._network.setpoints import draw_setpoints, read_profiles
+from pp_topoid._network.solver import Net, check_net, check_supplied
+from pp_topoid._network.time_series import random_dc_states, solve_steps
+from pp_topoid._progress import progress_bar
+
+MODELS = ("ac", "dc", "linear_coupled")
+EXCITATIONS = ("elements", "random_angles", "random_injections")
+_DEFAULT_STEPS = 1000
+_DEFAULT_SPREAD = 0.2
+
+
+def simulate(
+    net: Net,
+    n_steps: int | None = None,
+    *,
+    model: str = "ac",
+    noise: Noise | str | None = None,
+    profiles: Mapping[Any, pd.DataFrame] | pd.DataFrame | None = None,
+    spread: float | None = None,
+    excitation: str = "elements",
+    seed: int | np.random.Generator | None = None,
+    progress: bool = True,
+) -> Measurements:
+    """Run a power flow per time step and record what meters at all buses and branches see.
+
+    Steps without a solution get no row; they are warned of and listed in `diverged_steps`.
+
+    Args:
+        net: Any pandapower net. `net.user_pf_options` and controllers are honoured.
+        n_steps: How many steps. The default is all of the profiles' steps, or else 1000.
+        model: "ac"; "dc", which gives angles and active power only; or "linear_coupled", the AC
+            equations linearised as by Deka et al., which gives no branch flows.
+        noise: A `Noise` or a preset's name. None leaves the readings exact.
+        profiles: Absolute values as `{("load", "p_mw"): DataFrame}`, steps by element index, for
+            any numeric or boolean column of the net; or SimBench's relative `net.profiles`.
+            A bare DataFrame is the loads' `p_mw`.
+        spread: Each P and Q is multiplied by its own uniform draw from 1 ± spread, and the slack
+            voltage varies a fortieth as much. The default is 0.2, or 0 with profiles.
+        excitation: "elements" varies the net's loads and generators. With `model="dc"`,
+            "random_angles" and "random_injections" are the types I and II of Basiri et al.
+        seed: Makes the run repeatable.
+        progress: Show a bar on runs that take more than two seconds.
+    """
+    check_net(net)
+    check_supplied(net)
+    check_choice("model", model, MODELS)
+    check_choice("excitation", excitation, EXCITATIONS)
+    if excitation != "elements" and (model != "dc" or profiles is not None or spread is not None):
+        raise InputError(f"excitation={excitation!r} needs model='dc', no profiles and no spread.")
+    if spread is None:
+        spread = _DEFAULT_SPREAD if profiles is None else 0.0
+    if not isinstance(spread, Real) or not 0 <= spread <= 1:
+        raise InputError(f"spread is {spread!r}; give a fraction from 0 to 1.")
+    noise, rng = as_noise(noise), _generator(seed)
+    frames = {} if profiles is None else read_profiles(net, profiles)
+    steps = _step_labels(frames, n_steps)
+
+    if excitation == "elements":
+        setpoints = draw_setpoints(net, frames, len(steps), spread, rng)
+        with progress_bar("simulate", len(steps), progress) as bar:
+            record = solve_steps(net, setpoints, len(steps), model, bar.update)
+    else:
+        record = random_dc_states(net, len(steps), excitation, rng)
+    diverged = steps[~record.solved]
+    if len(diverged) == len(steps):
+        raise InputError(
+            "No step has a power-flow solution. Check that runpp solves the net, and lower the "
+            "spread or the profiles."
+        )
+    if len(diverged):
+        warn(f"{len(diverged)} of {len(steps)} steps diverged and have no row: {listed(diverged)}.")
+
+    def readings(name: str, table: pd.DataFrame) -> pd.DataFrame | None:
+        if model == "dc" and name.startswith(("vm_", "q_")):
+            return None
+        return table if noise is None else _with_noise(name, table, noise, rng)
+
+    tables = {name: readings(name, table) for name, table in record.bus_tables(steps).items()}
+    flows = {} if model == "linear_coupled" else record.flow_tables(steps)
+    flows = {key: readings(key[1], table) for key, table in flows.items()}
+    return Measurements(**tables, noise=noise, flows=flows, diverged_steps=diverged)
+
+
+def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed is {seed!r}; give a whole number of 0 or more.") from None
+
+
+def _step_labels(frames: Mapping[Any, pd.DataFrame], n_steps: int | None) -> pd.Index:
+    if n_steps is not None:
+        check_count("n_steps", n_steps)
+    if not frames:
+        return pd.RangeIndex(n_steps or _DEFAULT_STEPS)
+    steps = next(iter(frames.values())).index
+    if n_steps is not None and n_steps > len(steps):
+        raise InputError(f"n_steps is {n_steps}, but the profiles have {len(steps)}; lower it.")
+    return steps[:n_steps]
+
+
+def _with_noise(
+    name: str, table: pd.DataFrame, noise: Noise, rng: np.random.Generator
+) -> pd.DataFrame:
+    draw = rng.standard_normal(table.shape)
+    if name in ("vm_pu", "va_degree"):
+        return table + getattr(noise, name) * draw
+    return table * (1 + noise.power_percent / 100 * draw)

@@ -1,0 +1,209 @@
+"""The only module that touches pandapower's private solver data."""
+
+import copy
+import logging
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import scipy.sparse as sp
+from pandapower.auxiliary import _add_ppc_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower.idx_brch import BR_X, F_BUS, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS, PQ, PV, REF, VA, VM
+from pandapower.pypower.makeYbus import makeYbus
+
+from pp_topoid._errors import InputError, listed
+from pp_topoid._methods.arrays import Array
+
+Net: TypeAlias = pp.pandapowerNet
+_NOT_BRANCHES = ("gen", "ext_grid", "xward", "svc", "ssc", "vsc", "dcline")
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """A net's branches as the solver sees them, in per unit, with its auxiliary nodes.
+
+    Attributes:
+        row_of: Each bus's solver row; -1 if the solver left it out.
+        ends: Branches by 2 rows.
+        from_current, to_current: Branches by rows; times the voltages, the current into each end.
+        bus_shunt: The admittance of the shunts and wards at each row.
+        positions: For each element table, each element's branch; -1 if it is out of service.
+            A three-winding transformer has three branches, stored one winding after the other.
+    """
+
+    row_of: pd.Series
+    ends: Array
+    from_current: sp.csr_array
+    to_current: sp.csr_array
+    susceptance: Array
+    shift: Array
+    bus_shunt: Array
+    positions: dict[str, Array]
+
+    @property
+    def size(self) -> int:
+        return len(self.bus_shunt)
+
+    def attachment(self, side: int) -> sp.csr_array:
+        """Rows by branches: 1 where a branch has its from (0) or to (1) end.
+
+        An extended ward's inner branch is left out, since its power counts as consumption.
+        """
+        branches = np.setdiff1d(np.arange(len(self.ends)), self.positions.get("xward", []))
+        return sp.csr_array(
+            (np.ones(len(branches)), (self.ends[branches, side], branches)),
+            shape=(self.size, len(self.ends)),
+        )
+
+    def admittance_matrix(self) -> sp.csr_array:
+        """Ybus without the bus shunts."""
+        return self.attachment(0) @ self.from_current + self.attachment(1) @ self.to_current
+
+    def dc_matrix(self) -> tuple[sp.csr_array, Array]:
+        """B and the phase shifters' offset in p = B θ + offset."""
+        edges = self.attachment(0) - self.attachment(1)
+        matrix = sp.csr_array(edges.multiply(self.susceptance) @ edges.T)
+        return matrix, edges @ (-self.susceptance * self.shift)
+
+
+@dataclass(frozen=True)
+class PowerFlow:
+    """A solved AC or DC state: each solver row's voltage (pu, radians), and the rows' roles."""
+
+    circuit: Circuit
+    vm: Array
+    va: Array
+    slacks: Array
+    fixed_vm: Array
+    free_vm: Array
+
+
+def check_net(net: Any, name: str = "net") -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"{name} is a {type(net).__name__}; give a pandapower net.")
+    if not net.bus.in_service.any():
+        raise InputError(f"{name} has no bus in service; create its buses first.")
+    if len(wrong := net.bus.index[~(net.bus.vn_kv > 0)]):
+        raise InputError(f"{name}: buses {listed(wrong)} have no positive vn_kv; set it.")
+    if net.tcsc.in_service.any():
+        raise InputError(
+            f"{name} has a tcsc in service, whose reactance changes from step to step; "
+            "replace it with an impedance element."
+        )
+
+
+def build_circuit(net: Net) -> Circuit:
+    """The circuit of any net, also one without branches or slack; no power flow is run."""
+    bare = Net({key: value for key, value in net.items() if not key.startswith(("res_", "_ppc"))})
+    for table in _NOT_BRANCHES:
+        bare[table] = net[table].iloc[:0]
+    bare = copy.deepcopy(bare)
+    pp.create_ext_grid(bare, bare.bus.index[bare.bus.in_service][0])
+    options = net.get("user_pf_options") or {}
+    bare["_options"] = {}
+    _add_ppc_options(
+        bare,
+        calculate_voltage_angles=options.get("calculate_voltage_angles", True) is not False,
+        trafo_model=options.get("trafo_model", "t"),
+        switch_rx_ratio=options.get("switch_rx_ratio", 2),
+        neglect_open_switch_branches=options.get("neglect_open_switch_branches", False),
+        trafo3w_losses=options.get("trafo3w_losses", "hv"),
+        check_connectivity=False,
+        mode="pf",
+        init_vm_pu="flat",
+        init_va_degree="flat",
+        enforce_q_lims=False,
+        enforce_p_lims=False,
+        recycle=None,
+    )
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            everything, in_service = _pd2ppc(bare)
+            kept = in_service["internal"]["branch_is"]
+            return _circuit(bare, everything["bus"], in_service["branch"], kept)
+    except (UserWarning, FloatingPointError, IndexError, KeyError, ValueError) as error:
+        raise InputError(
+            f"pandapower cannot build this net's matrices ({error!r}). Look for branches of zero "
+            "or missing impedance and for elements at buses that do not exist."
+        ) from error
+
+
+def run_power_flow(net: Net, *, dc: bool = False, control: bool = False) -> PowerFlow | None:
+    """Solves `net` in place, so pass a copy. None if there is no solution."""
+    check_supplied(net)
+    starts: list[dict[str, str]] = [{}] if dc else [{}, {"init": "flat"}]
+    for start in starts:
+        try:
+            if dc:
+                _run_dc_quietly(net)
+            else:
+                # pandapower compares this tolerance with the mismatch in per unit.
+                options = {"numba": False, "lightsim2grid": False, "max_iteration": 20}
+                pp.runpp(net, run_control=control, tolerance_mva=1e-9, **options, **start)
+        except FloatingPointError:  # a branch without reactance breaks the DC start
+            continue
+        except pp.ppException:
+            return None
+        except UserWarning as error:
+            raise InputError(f"pandapower refuses the net: {error}") from error
+        return _power_flow(net)
+    return None
+
+
+def slack_buses(net: Net) -> Array:
+    slack_gens = net.gen.bus[net.gen.in_service & net.gen.slack]
+    return np.r_[net.ext_grid.bus[net.ext_grid.in_service], slack_gens].astype(np.int64)
+
+
+def check_supplied(net: Net) -> None:
+    if not net.bus.in_service[slack_buses(net)].any():
+        raise InputError("The net has no slack; add an ext_grid, or a gen with slack=True.")
+
+
+def _run_dc_quietly(net: Net) -> None:
+    """`rundcpp` has no switch for its advice to install numba, which it repeats on each call."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "numba" not in record.getMessage()
+
+    logger = logging.getLogger("pandapower.auxiliary")
+    logger.addFilter(is_news)
+    try:
+        pp.rundcpp(net)
+    finally:
+        logger.removeFilter(is_news)
+
+
+def _power_flow(net: Net) -> PowerFlow:
+    solved = net._ppc["internal"]
+    size = len(solved["bus"])
+    bus = net._ppc["bus"][:size].real
+    circuit = _circuit(net, solved["bus"], solved["branch"], solved["branch_is"])
+    roles = (np.flatnonzero(bus[:, BUS_TYPE] == kind) for kind in (REF, PV, PQ))
+    return PowerFlow(circuit, bus[:, VM], np.radians(bus[:, VA]), *roles)
+
+
+def _circuit(net: Net, bus: Array, branch: Array, in_service: Array) -> Circuit:
+    _, from_current, to_current = makeYbus(net.sn_mva, bus, branch)
+    rows = net._pd2ppc_lookups["bus"][net.bus.index]
+    rows = np.where(net.bus.in_service & (rows < len(bus)), rows, -1)
+    branch = branch.real
+    reactance = branch[:, BR_X] * np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
+    position = np.where(in_service, np.cumsum(in_service) - 1, -1)
+    return Circuit(
+        row_of=pd.Series(rows, index=net.bus.index),
+        ends=branch[:, [F_BUS, T_BUS]].astype(np.int64),
+        from_current=sp.csr_array(from_current),
+        to_current=sp.csr_array(to_current),
+        susceptance=np.divide(1, reactance, out=np.zeros(len(branch)), where=reactance != 0),
+        shift=np.radians(branch[:, SHIFT]),
+        bus_shunt=(bus[:, GS] + 1j * bus[:, BS]) / net.sn_mva,
+        positions={
+            table: position[start:stop]
+            for table, (start, stop) in net._pd2ppc_lookups["branch"].items()
+        },
+    )

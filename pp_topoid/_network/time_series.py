@@ -1,0 +1,181 @@
+"""Turns setpoints into solved states: in batches where possible, by `runpp` otherwise."""
+
+import copy
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_topoid._errors import InputError
+from pp_topoid._methods.arrays import Array
+from pp_topoid._network.batch_flow import AcBatch, dc_angles, linear_coupled_voltages
+from pp_topoid._network.setpoints import Setpoints, consumption_per_unit_of, is_batchable
+from pp_topoid._network.solver import Net, PowerFlow, run_power_flow
+from pp_topoid._network.states import Recorder, bus_to_row, solved_consumption
+
+Advance = Callable[[int], object]
+# Chunks of about this many voltages stay in the processor's cache.
+_CHUNK_VALUES = 30_000
+_STEPWISE_TABLES = ("xward", "svc", "ssc", "vsc", "controller")
+_STEPWISE_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf")
+
+
+def solve_steps(
+    net: Net, setpoints: Setpoints, n_steps: int, model: str, advance: Advance
+) -> Recorder:
+    record = Recorder(net, n_steps)
+    if _needs_runpp(net, setpoints, model):
+        if model == "linear_coupled":
+            raise InputError(
+                "model='linear_coupled' cannot follow controllers, limits, voltage-dependent "
+                "loads or profiles other than P and Q; use model='ac'."
+            )
+    elif (base := BaseState.at_mean(net, setpoints, dc=model == "dc")) is not None:
+        _solve_batches(record, base, setpoints, model, advance)
+    if model != "linear_coupled":
+        _solve_singly(record, setpoints, np.flatnonzero(~record.solved), model == "dc", advance)
+    return record
+
+
+class BaseState:
+    """The power flow at the mean setpoints, from which the batches deviate."""
+
+    def __init__(self, net: Net, flow: PowerFlow) -> None:
+        self.net, self.flow = net, flow
+        self.consumed = solved_consumption(net)
+        self.to_row = bus_to_row(flow.circuit)
+        self.maps: dict[tuple[str, str], tuple[Array, sp.csr_array]] = {}
+
+    @classmethod
+    def at_mean(cls, net: Net, setpoints: Setpoints, *, dc: bool) -> "BaseState | None":
+        net = copy.deepcopy(net)
+        for (table, column), values in setpoints.items():
+            net[table][column] = values.mean(axis=0)
+        flow = run_power_flow(net, dc=dc)
+        return None if flow is None else cls(net, flow)
+
+    def changes(self, setpoints: Setpoints, steps: slice, count: int) -> tuple[Array, Array]:
+        """Against the base: MVA consumed at each bus, and the held magnitude at each row."""
+        consumed = np.zeros((len(self.consumed), count), complex)
+        vm = np.zeros((self.flow.circuit.size, count))
+        for key, values in setpoints.items():
+            if key not in self.maps:
+                self.maps[key] = self.net[key[0]][key[1]].to_numpy(float), self._map(key)
+            mean, spread_out = self.maps[key]
+            change = spread_out @ (values[steps] - mean).T
+            if key[1] == "vm_pu":
+                vm = np.where(change != 0, change, vm)
+            else:
+                consumed += change
+        return consumed, vm
+
+    def _map(self, key: tuple[str, str]) -> sp.csr_array:
+        elements = self.net[key[0]]
+        held = key[1] == "vm_pu"
+        weight = (
+            elements.in_service.astype(float) if held else consumption_per_unit_of(self.net, key)
+        )
+        where = self.net.bus.index.get_indexer(elements.bus), np.arange(len(elements))
+        to_bus = sp.csr_array((weight, where), shape=(len(self.net.bus), len(elements)))
+        if not held:
+            return to_bus
+        to_row = self.to_row @ to_bus
+        return sp.csr_array(to_row.multiply(1 / np.maximum(to_row.sum(axis=1), 1)[:, None]))
+
+
+def _needs_runpp(net: Net, setpoints: Setpoints, model: str) -> bool:
+    if not all(map(is_batchable, setpoints)):
+        return True
+    if any(net[table].in_service.any() for table in _STEPWISE_TABLES):
+        return True
+    options = net.get("user_pf_options") or {}
+    dependent = net.load.filter(regex="^const_").fillna(0).to_numpy().any()
+    dependent = dependent and options.get("voltage_depend_loads", True)
+    return model != "dc" and bool(dependent or any(map(options.get, _STEPWISE_OPTIONS)))
+
+
+def _solve_batches(
+    record: Recorder, base: BaseState, setpoints: Setpoints, model: str, advance: Advance
+) -> None:
+    flow, n_steps = base.flow, len(record.solved)
+    solve_ac = AcBatch(flow) if model == "ac" else None
+    chunk = max(32, _CHUNK_VALUES // flow.circuit.size) if solve_ac else n_steps
+    for start in range(0, n_steps, chunk):
+        steps = slice(start, min(start + chunk, n_steps))
+        consumed, vm = base.changes(setpoints, steps, steps.stop - start)
+        injected = base.to_row @ consumed / -record.net.sn_mva
+        scheduled = base.consumed + consumed
+        if solve_ac:
+            voltage, converged = solve_ac(injected, vm)
+            if converged.all():
+                record.ac(steps, flow, voltage, scheduled)
+            else:
+                done = np.flatnonzero(converged)
+                record.ac(start + done, flow, voltage[:, done], scheduled[:, done])
+        elif model == "dc":
+            record.dc(steps, flow, dc_angles(flow, injected.real), scheduled)
+        else:
+            record.voltages(steps, flow.circuit, *linear_coupled_voltages(flow, injected))
+            record.consumed[:, steps] = _balanced(base, scheduled)
+        advance(int(record.solved[steps].sum()))
+
+
+def _balanced(base: BaseState, scheduled: Array) -> Array:
+    """A lossless model's schedule: a single slack makes up for all changes."""
+    rows = base.flow.circuit.row_of.to_numpy()
+    at_slack = np.flatnonzero(np.isin(rows, base.flow.slacks))
+    scheduled = np.where(rows[:, None] < 0, complex(np.nan, np.nan), scheduled)
+    if len(base.flow.slacks) == 1:
+        scheduled[at_slack[0]] -= np.nansum(scheduled - base.consumed, axis=0)
+    else:
+        scheduled[at_slack] = complex(np.nan, np.nan)
+    return scheduled
+
+
+def _solve_singly(
+    record: Recorder, setpoints: Setpoints, steps: Iterable[int], dc: bool, advance: Advance
+) -> None:
+    net = None
+    for step in steps:
+        net = net or copy.deepcopy(record.net)
+        for (table, column), values in setpoints.items():
+            net[table][column] = values[step].astype(
+                bool if net[table][column].dtype == bool else float
+            )
+        controllers = net.controller.object[net.controller.in_service]
+        for controller in controllers:
+            controller.time_step(net, step)
+        flow = run_power_flow(net, dc=dc, control=len(controllers) > 0)
+        if flow is not None and dc:
+            record.dc([step], flow, flow.va[:, None], solved_consumption(net))
+        elif flow is not None:
+            voltage = flow.vm * np.exp(1j * flow.va)
+            record.ac([step], flow, voltage[:, None], solved_consumption(net))
+        advance(1)
+
+
+def random_dc_states(net: Net, n_steps: int, kind: str, rng: np.random.Generator) -> Recorder:
+    """The synthetic data of Basiri et al.: independent angles (type I) or injections (type II)."""
+    base = BaseState.at_mean(net, {}, dc=True)
+    if base is None:
+        raise InputError("The net has no DC power flow; look for branches without reactance.")
+    flow, circuit = base.flow, base.flow.circuit
+    has_bus = base.to_row.sum(axis=1) > 0
+    base_injection = base.to_row @ base.consumed.real / -net.sn_mva
+    if kind == "random_angles":
+        # Auxiliary nodes inject nothing, so their angles follow from the buses'.
+        drawn = rng.uniform(-np.pi / 8, np.pi / 8, (circuit.size, n_steps))
+        matrix, offset = circuit.dc_matrix()
+        inner = np.flatnonzero(~has_bus & (matrix.diagonal() != 0))
+        drawn[inner] = 0
+        pull = matrix[inner] @ drawn + offset[inner, None]
+        drawn[inner] = -np.linalg.solve(matrix[inner][:, inner].toarray(), pull)
+    else:
+        deviation = base_injection[has_bus].std() or 1.0
+        injected = rng.normal(0, deviation, (circuit.size, n_steps)) * has_bus[:, None]
+        drawn = dc_angles(flow, injected - base_injection)
+    record = Recorder(net, n_steps)
+    # A schedule of ones marks every bus as injecting; the flows then give the real values.
+    first = ~circuit.row_of.duplicated().to_numpy()
+    record.dc(slice(None), flow, drawn, first[:, None] * np.ones(n_steps))
+    return record
