@@ -1,0 +1,3 @@
+from pp_topoid._edges.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Files, plots, reports, studies and the command line."""

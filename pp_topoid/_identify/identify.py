@@ -1,0 +1,167 @@
+"""Validates the input, picks a method, and labels its estimate."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pp_topoid._data.measurements import Measurements, transformed
+from pp_topoid._data.result import Result
+from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed, warn
+from pp_topoid._identify.label import labelled
+from pp_topoid._identify.prepare import allowed_pairs, build_problem
+from pp_topoid._identify.readings import TABLE_OF
+from pp_topoid._identify.table import METHODS, Method
+from pp_topoid._methods.arrays import components, pairs_of
+from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.problem import QUANTITIES, Problem
+from pp_topoid._network.grid import Grid, injecting_buses
+from pp_topoid._network.solver import Net, check_net
+from pp_topoid._progress import progress_bar
+
+
+def identify(
+    net: Net,
+    measurements: Measurements,
+    *,
+    method: str = "auto",
+    candidates: Iterable[Iterable[int]] | None = None,
+    regions: Iterable[int] | Iterable[Iterable[int]] | None = None,
+    absent: Iterable[Iterable[int]] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Result:
+    """Find the branches that `net` lacks.
+
+    Branches in `net` are trusted and not estimated again. A new one may join any two buses, also
+    beside a known one, unless `candidates`, `regions` or `absent` narrow that.
+
+    Args:
+        net: The buses, and whatever branches are known.
+        measurements: Readings at the buses. A bus without any is taken to inject nothing.
+        method: "auto" picks by what is measured. By name: likelihood, least_squares,
+            hidden_buses, smart_meter, peeling, iterative, row_wise, thresholding,
+            neighborhood_counting, covariance_root, blind.
+        candidates: Bus pairs that may have a new branch.
+        regions: A list of buses among which any pair may have one, or several such lists.
+        absent: Bus pairs that have none.
+        progress: Show a bar on runs that take more than two seconds.
+        **options: The method's own; one that it does not have is refused.
+
+    Raises:
+        InputError: An argument is wrong.
+        NotIdentifiableError: The data determine nothing.
+    """
+    check_net(net)
+    check_choice("method", method, ["auto", *METHODS])
+    measurements = transformed(measurements)  # its tables may have been replaced since it was made
+    grid = Grid.of(net)
+    problem = build_problem(
+        net, grid, measurements, allowed_pairs(grid, candidates, regions, absent)
+    )
+    measured = {quantity for quantity in QUANTITIES if problem.has(quantity).any()}
+    notes = _unmetered_load_notes(net, problem)
+
+    with progress_bar("identify", None, progress, unit=" rounds") as bar:
+
+        def tick(state: str) -> None:
+            bar.set_postfix_str(state, refresh=False)
+            bar.update()
+
+        problem = replace(problem, tick=tick)
+        name, estimate = _first_estimate(problem, measured, method, options)
+    return labelled(
+        _with_unplaced(estimate.noted(*notes), problem),
+        problem,
+        grid,
+        steps=measurements.steps,
+        first_free_label=int(net.bus.index.max()) + 1,
+        method=name,
+        reason=str(METHODS[name].suits) if method == "auto" else "asked for by name",
+    )
+
+
+def _first_estimate(
+    problem: Problem, measured: set[str], method: str, options: dict[str, Any]
+) -> tuple[str, Estimate]:
+    automatic = method == "auto"
+    names = [name for name, row in METHODS.items() if row.suits] if automatic else [method]
+    names = [name for name in names if any(needs <= measured for needs in METHODS[name].needs)]
+    if not names:
+        _refuse(measured, method)
+    # An option may be meant for a method that is only attempted, or for the one behind it.
+    last = (
+        next(index for index, name in enumerate(names) if not METHODS[name].attempted)
+        if automatic
+        else 0
+    )
+    functions = {name: METHODS[name].load(automatic=automatic) for name in names[: last + 1]}
+    offered = sorted({option for each in functions.values() for option in _options_of(each)})
+    if unknown := sorted(set(options) - set(offered)):
+        raise InputError(
+            f"{names[last]} has no option {listed(unknown)}; it takes {listed(offered) or 'none'}."
+        )
+    for name, function in functions.items():
+        own = {key: value for key, value in options.items() if key in _options_of(function)}
+        if (estimate := _run(METHODS[name], function, problem, own)) is not None:
+            return name, estimate
+    raise AssertionError("only an attempted method may return nothing")
+
+
+def _options_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+
+
+def _run(
+    method: Method, function: Callable[..., Any], problem: Problem, options: dict[str, Any]
+) -> Estimate | None:
+    metered = np.flatnonzero(problem.metered)
+    if len(metered) < 2:
+        raise NotIdentifiableError(
+            f"Only bus {problem.named(metered)} has readings; a branch needs meters at two buses."
+        )
+    if method.places_unmetered or len(metered) == problem.size:
+        return function(problem, **options)
+    estimate = function(problem.reduced(metered), **options)
+    return None if estimate is None else estimate.lifted(metered, problem.size)
+
+
+def _refuse(measured: set[str], method: str) -> None:
+    have = listed(name for quantity, name in TABLE_OF.items() if quantity in measured) or "nothing"
+    if method == "auto":
+        raise NotIdentifiableError(
+            f"The buses' readings hold {have}, from which no method can find a grid. "
+            "Add voltages or active powers."
+        )
+    needs = " or ".join(
+        " + ".join(name for quantity, name in TABLE_OF.items() if quantity in each)
+        for each in METHODS[method].needs
+    )
+    raise InputError(f"{method} needs {needs}, but the readings hold {have}; use method='auto'.")
+
+
+def _unmetered_load_notes(net: Net, problem: Problem) -> list[str]:
+    metered, node_of = problem.metered, problem.node_of
+    loaded = sorted(
+        bus for bus in injecting_buses(net) if bus in node_of and not metered[node_of[bus]]
+    )
+    if not loaded or not metered.any():
+        return []
+    note = (
+        f"Buses {listed(loaded)} have a load or a source in the net but no meter. The method "
+        "assumes that they inject nothing, so branches near them may be wrong."
+    )
+    warn(note)
+    return [note]
+
+
+def _with_unplaced(estimate: Estimate, problem: Problem) -> Estimate:
+    """Adds the unmetered buses that no known or new branch ties to a metered one."""
+    size = problem.size + len(estimate.discovered_vn_kv)
+    island = components(np.r_[pairs_of(problem.known), estimate.pairs], size)[: problem.size]
+    adrift = np.flatnonzero(~np.isin(island, island[problem.metered]))
+    why = "it has no meter, and no known branch places it"
+    return replace(estimate, unresolved=dict.fromkeys(adrift.tolist(), why) | estimate.unresolved)

@@ -1,0 +1,82 @@
+"""From a net, measurements and prior knowledge to a `Problem`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_topoid._data.measurements import Measurements
+from pp_topoid._errors import InputError
+from pp_topoid._identify.readings import node_readings
+from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.problem import NoiseLevels, Problem, to_nodes
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.solver import Net
+
+
+def build_problem(
+    net: Net, grid: Grid, measurements: Measurements, allowed: Array | None = None
+) -> Problem:
+    readings = node_readings(net, grid, measurements)
+    # A shunt's power is part of its bus's reading; only without one must the matrix hold it.
+    unread = np.isnan(readings["p"][0]) & np.isnan(readings["q"][0])
+    unread[unread] = np.isnan(readings["p"][:, unread]).all(axis=0)
+    noise = measurements.noise
+    return Problem(
+        vm=readings["vm"],
+        va=readings["va"],
+        p=readings["p"],
+        q=readings["q"],
+        noise=None
+        if noise is None
+        else NoiseLevels(noise.vm_pu, np.radians(noise.va_degree), noise.power_percent / 100),
+        known=sp.csr_array(grid.admittance + sp.diags_array(grid.bus_shunt * unread)),
+        known_dc=grid.susceptance,
+        dc_offset=grid.dc_offset,
+        allowed=allowed,
+        vn_kv=grid.vn_kv,
+        sn_mva=grid.sn_mva,
+        slacks=grid.slacks,
+        labels=grid.labels,
+        node_of=grid.node_of,
+    )
+
+
+def allowed_pairs(grid: Grid, candidates: Any, regions: Any, absent: Any) -> Array | None:
+    """Candidates and pairs within a region, less the absent ones; None if nothing is narrowed."""
+    if candidates is None and regions is None and absent is None:
+        return None
+    allowed = np.full((grid.size, grid.size), candidates is None and regions is None)
+    for region in [] if regions is None else _regions(regions):
+        nodes = to_nodes("regions", list(region), grid.node_of)
+        allowed[np.ix_(nodes, nodes)] = True
+    for option, pairs, value in (("candidates", candidates, True), ("absent", absent, False)):
+        if pairs is not None:
+            first, second = to_nodes(option, _pairs(option, pairs), grid.node_of).T
+            allowed[first, second] = allowed[second, first] = value
+    np.fill_diagonal(allowed, False)
+    return allowed
+
+
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _regions(regions: Any) -> list[Any]:
+    if not _is_collection(regions):
+        raise InputError(f"regions is {regions!r}; give a list of buses, or several such lists.")
+    regions = list(regions)
+    return regions if all(map(_is_collection, regions)) else [regions]
+
+
+def _pairs(option: str, pairs: Any) -> Array:
+    if hasattr(pairs, "columns") and {"from_bus", "to_bus"} <= set(pairs.columns):
+        pairs = pairs[["from_bus", "to_bus"]].to_numpy()
+    items = list(pairs) if _is_collection(pairs) else [pairs]
+    items = [tuple(item) if _is_collection(item) else (item,) for item in items]
+    if wrong := [item for item in items if len(item) != 2]:
+        raise InputError(
+            f"{option} holds {wrong[0]!r}; give pairs of buses, as in [(0, 1), (1, 2)]."
+        )
+    return np.array(items, dtype=object).reshape(-1, 2)
