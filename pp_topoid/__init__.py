@@ -23,10 +23,32 @@ _HOMES = {
     "plot_matrices": "_edges.plot_parameters",
     "simulate": "_network.simulate",
     "write_back": "_network.write_back",
+    "read_measurements": "_edges.files.reading",
+    "save_measurements": "_edges.files.stored",
+    "read_net": "_edges.files.nets",
+    "from_matpower": "_edges.files.cases",
+    "to_matpower": "_edges.files.cases",
+    "plot_result": "_edges.plot_grids",
+    "write_report": "_edges.report",
+    "guaranteed_branches": "_network.guarantees",
+    "kron_reduce": "_network.kron",
+    "identify_switches": "_identify.switch_states",
+    "SwitchResult": "_identify.switch_states",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from pp_topoid._edges.files.reading import read_measurements as read_measurements
+    from pp_topoid._edges.files.stored import save_measurements as save_measurements
+    from pp_topoid._edges.files.nets import read_net as read_net
+    from pp_topoid._edges.files.cases import from_matpower as from_matpower
+    from pp_topoid._edges.files.cases import to_matpower as to_matpower
+    from pp_topoid._edges.plot_grids import plot_result as plot_result
+    from pp_topoid._edges.report import write_report as write_report
+    from pp_topoid._network.guarantees import guaranteed_branches as guaranteed_branches
+    from pp_topoid._network.kron import kron_reduce as kron_reduce
+    from pp_topoid._identify.switch_states import identify_switches as identify_switches
+    from pp_topoid._identify.switch_states import SwitchResult as SwitchResult
     from pp_topoid._data.measurements import Measurements as Measurements
     from pp_topoid._data.noise import Noise as Noise
     from pp_topoid._data.result import Result as Result

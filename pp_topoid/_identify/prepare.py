@@ -22,6 +22,8 @@ def build_problem(
     # A shunt's power is part of its bus's reading; only without one must the matrix hold it.
     unread = np.isnan(readings["p"][0]) & np.isnan(readings["q"][0])
     unread[unread] = np.isnan(readings["p"][:, unread]).all(axis=0)
+    holders = (net[name].bus[net[name].in_service] for name in ("gen", "svc", "ssc"))
+    held = [grid.node_of[bus] for buses in holders for bus in buses if bus in grid.node_of]
     noise = measurements.noise
     return Problem(
         vm=readings["vm"],
@@ -38,6 +40,7 @@ def build_problem(
         vn_kv=grid.vn_kv,
         sn_mva=grid.sn_mva,
         slacks=grid.slacks,
+        regulated=np.setdiff1d(np.array(held, np.int64), grid.slacks),
         labels=grid.labels,
         node_of=grid.node_of,
     )

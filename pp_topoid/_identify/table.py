@@ -56,9 +56,17 @@ METHODS = {
         places_unmetered=True,
     ),
     "thresholding": Method(
-        "voltages_only", _VOLTAGES, "only voltages are measured", function="thresholding"
+        "voltages_only",
+        _VOLTAGES,
+        "only voltages are measured",
+        places_unmetered=True,
+        function="thresholding",
     ),
-    "neighborhood_counting": Method("voltages_only", _VOLTAGES, function="neighborhood_counting"),
-    "covariance_root": Method("voltages_only", ({"va"},), function="covariance_root"),
-    "blind": Method("blind", ({"p"},), "only powers are measured"),
+    "neighborhood_counting": Method(
+        "voltages_only", _VOLTAGES, places_unmetered=True, function="neighborhood_counting"
+    ),
+    "covariance_root": Method(
+        "voltages_only", ({"va"},), places_unmetered=True, function="covariance_root"
+    ),
+    "blind": Method("blind", ({"p"},), "only powers are measured", places_unmetered=True),
 }

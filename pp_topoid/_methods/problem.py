@@ -1,7 +1,7 @@
 """What every method receives."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class Problem:
         known_dc, dc_offset: The known branches in the DC model, p = known_dc θ + dc_offset.
         allowed: N by N and symmetric: where a new branch may be. None allows every pair.
         slacks: Nodes that hold the voltage.
+        regulated: Other nodes whose magnitude a generator or a compensator holds.
         labels: Each node's bus, for messages.
         node_of: Each bus's node, for options that name buses.
         tick: Call it once per round of a long loop, with a few words on the state.
@@ -49,6 +50,7 @@ class Problem:
     vn_kv: Array
     sn_mva: float
     slacks: Array
+    regulated: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     labels: Array
     node_of: Mapping[int, int]
     tick: Callable[[str], None] = lambda state: None
@@ -98,6 +100,7 @@ class Problem:
             allowed=None if self.allowed is None else self.allowed[np.ix_(kept, kept)],
             vn_kv=self.vn_kv[kept],
             slacks=np.flatnonzero(np.isin(kept, self.slacks)),
+            regulated=np.flatnonzero(np.isin(kept, self.regulated)),
             labels=self.labels[kept],
             node_of={bus: position[n] for bus, n in self.node_of.items() if n in position},
         )

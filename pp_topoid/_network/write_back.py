@@ -47,6 +47,10 @@ def write_back(
     _check_buses(net, result)
 
     recovered = copy.deepcopy(net)
+    # pandapower's creators refuse a table with a boolean column that they do not know.
+    flags = {table: net[table].select_dtypes(bool).columns for table in _MARKED_TABLES}
+    for table, columns in flags.items():
+        recovered[table] = recovered[table].astype(dict.fromkeys(columns, object))
     discovered = result.discovered_buses
     if len(discovered):
         names = [f"discovered {bus}" for bus in discovered.index]
@@ -80,6 +84,7 @@ def write_back(
         pp.create_shunts(recovered, shunts.index, shunts.q_mvar.to_numpy(), shunts.p_mw.to_numpy())
 
     for table in _MARKED_TABLES:
+        recovered[table][flags[table]] = recovered[table][flags[table]].eq(True)
         new = ~recovered[table].index.isin(net[table].index)
         earlier = recovered[table].get("recovered", pd.Series(False, recovered[table].index))
         recovered[table]["recovered"] = new | earlier.eq(True)
