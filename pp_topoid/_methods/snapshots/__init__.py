@@ -1,0 +1,95 @@
+"""Susceptances from a few snapshots of angles and active power, in the DC model p = B θ."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pp_topoid._errors import InputError, check_choice, check_count
+from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.problem import Problem
+from pp_topoid._methods.snapshots import basiri
+from pp_topoid._methods.snapshots.readings import Readings
+from pp_topoid._methods.snapshots.routing import exact_or_noisy
+
+
+def peeling(problem: Problem) -> Estimate:
+    """Solves p_r = Σ_j b_rj (θ_r − θ_j) bus by bus, starting where the fewest branches are left.
+
+    With more snapshots than a bus has unknown branches, only its true neighbours fit. Its
+    branches are then known to those neighbours too. A row is accepted only if a fit by chance is
+    all but excluded. This needs readings that are exact or nearly so; others go to the
+    errors-in-variables fit.
+    """
+    return exact_or_noisy(problem)
+
+
+def row_wise(
+    problem: Problem,
+    *,
+    solver: str = "l1",
+    positive: bool = True,
+    negative_pairs: Any = None,
+    max_degree: int = 15,
+    threshold_pu: float | None = None,
+) -> Estimate:
+    """The sparsest solution of each row of B θ = p on its own (Basiri et al., section III A).
+
+    A row with no more candidates than independent snapshots is solved by least squares.
+
+    Args:
+        solver: "l1" (a linear program), "omp" (orthogonal matching pursuit) or "ols"
+            (orthogonal least squares).
+        positive: Demand positive reactances (eq. 17). It saves snapshots, but suffers from noise.
+        negative_pairs: Bus pairs that are exempt from that demand.
+        max_degree: The most branches of a row that counts as solved (d_max).
+        threshold_pu: Susceptances below it count as zero (ε′ of eq. 20). By default it follows
+            from the stated noise.
+    """
+    options = solver, positive, negative_pairs, max_degree, threshold_pu
+    return basiri.each_row(problem, _row_solver(problem, *options))
+
+
+def iterative(
+    problem: Problem,
+    *,
+    solver: str = "l1",
+    positive: bool = True,
+    negative_pairs: Any = None,
+    max_degree: int = 15,
+    threshold_pu: float | None = None,
+) -> Estimate:
+    """As `row_wise`, but a sparse row is passed on to the others (Basiri et al., section IV B).
+
+    Unlike in the paper, an accepted row must also have fewer branches than there are snapshots,
+    and it is passed on at once, not at the end of the sweep.
+    """
+    options = solver, positive, negative_pairs, max_degree, threshold_pu
+    return basiri.passing_rows_on(problem, _row_solver(problem, *options))
+
+
+def _row_solver(
+    problem: Problem,
+    solver: str,
+    positive: bool,
+    negative_pairs: Any,
+    max_degree: int,
+    threshold_pu: float | None,
+) -> basiri.RowSolver:
+    check_choice("solver", solver, basiri.SOLVERS)
+    check_count("max_degree", max_degree)
+    if not isinstance(positive, bool | np.bool_):
+        raise InputError(f"positive is {positive!r}; give True or False.")
+    if threshold_pu is not None and not (
+        isinstance(threshold_pu, Real) and 0 <= float(threshold_pu) < np.inf
+    ):
+        raise InputError(f"threshold_pu is {threshold_pu!r}; give a susceptance of 0 or more.")
+    free = np.full((problem.size, problem.size), not positive)
+    if negative_pairs is not None:
+        ends = problem.nodes("negative_pairs", negative_pairs)
+        if ends.size and ends.shape[1:] != (2,):
+            raise InputError("negative_pairs must hold pairs of buses, as in [(0, 1), (1, 2)].")
+        first, second = ends.reshape(-1, 2).T
+        free[first, second] = free[second, first] = True
+    strength = abs(problem.known_dc).sum(axis=1) / 2
+    return basiri.RowSolver(Readings.of(problem), strength, solver, free, max_degree, threshold_pu)

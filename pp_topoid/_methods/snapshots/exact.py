@@ -1,0 +1,142 @@
+"""Peels all that the snapshots prove, and words the outcome."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pp_topoid._methods.arrays import Array, components, pairs_of
+from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.problem import Problem
+from pp_topoid._methods.snapshots.idle import weaken_stars
+from pp_topoid._methods.snapshots.ledger import PROBES, Ledger
+from pp_topoid._methods.snapshots.peel import Peeler
+from pp_topoid._methods.snapshots.readings import Readings
+from pp_topoid._methods.snapshots.search import SEARCHES, Search
+from pp_topoid._methods.snapshots.shifts import phase_shifts
+from pp_topoid._methods.snapshots.view import MARGIN, View
+
+_SUBSETS = 12
+
+
+def peeled(problem: Problem, searches: Sequence[Search] = SEARCHES) -> Estimate:
+    """The branches that `searches` find and the snapshots prove; maybe none."""
+    readings, ledger = Readings.of(problem), Ledger.empty(problem.size)
+    idle = problem.has("p") & ~(abs(readings.power) > MARGIN * readings.power_std).any(axis=0)
+    for centred in (False, True):
+        before = -1
+        while before < (before := int(ledger.closed.sum())):
+            subsets = list(_step_subsets(problem, readings, ledger))
+            for steps in subsets:
+                if _is_done(ledger, idle) or len(steps) <= 2 * centred:
+                    continue
+                Peeler(
+                    View(problem, readings, ledger, steps, centred), searches, problem.tick
+                ).run()
+            if len(subsets) == 1:
+                break
+        ledger.drop_unconfirmed()
+    weaken_stars(ledger, idle & (problem.known_dc.diagonal() == 0))
+    return _estimate(problem, readings, ledger, idle)
+
+
+def _is_done(ledger: Ledger, idle: Array) -> bool:
+    return bool((ledger.closed | idle).all())
+
+
+def _step_subsets(problem: Problem, readings: Readings, ledger: Ledger) -> Iterator[Array]:
+    """All steps; or, if readings are missing, several sets in which different nodes are whole."""
+    gaps = np.isnan(readings.angle) | np.isnan(readings.unexplained)
+    gaps = gaps[:, ~gaps.all(axis=0) & ~ledger.closed]
+    everything = np.arange(problem.n_steps)
+    if not gaps.any():
+        yield everything
+        return
+    whole = ~gaps.any(axis=1)
+    yield np.flatnonzero(whole)
+    yield everything
+    rng = np.random.default_rng(int(ledger.closed.sum()))
+    for node in rng.permutation(np.flatnonzero(gaps.any(axis=0)))[:_SUBSETS]:
+        steps = np.flatnonzero(~gaps[:, node])
+        # The more steps, the more nodes have a gap in one of them.
+        most = max(6, int(0.1 / gaps.mean()))
+        yield np.sort(rng.permutation(steps)[:most])
+
+
+def _estimate(problem: Problem, readings: Readings, ledger: Ledger, idle: Array) -> Estimate:
+    pairs, susceptance = ledger.pairs, ledger.column("susceptance")
+    shift, unbalanced = None, np.zeros(0, np.int64)
+    if ledger.column("may_shift", bool).any():
+        shift, unbalanced = phase_shifts(problem, readings, ledger)
+    unresolved = _unresolved(problem, ledger, idle)
+    unresolved |= dict.fromkeys(unbalanced.tolist(), "a constant part of its power is unexplained")
+    confident = _confident(problem, ledger, idle) & ~np.isin(pairs, unbalanced).any(axis=1)
+    errors = ledger.column("errors").reshape(-1, PROBES)
+    notes = []
+    if len(chosen := np.unique(pairs[ledger.column("chosen", bool)])) and idle[chosen].any():
+        notes.append(
+            f"Buses {problem.named(chosen[idle[chosen]])} inject nothing, so a branch that passes "
+            "one of them by looks the same as a stronger path through it. The path was chosen."
+        )
+    if shift is not None and shift.any():
+        notes.append(
+            f"{np.count_nonzero(shift)} branches shift the phase. Within a loop, angles and bus "
+            "powers do not show which branch does; the fewest and likeliest were chosen."
+        )
+    return Estimate(
+        model="dc",
+        pairs=pairs,
+        admittance=susceptance,
+        confident=confident,
+        x_std=np.sqrt((errors**2).mean(axis=1)) / susceptance**2,
+        shift=shift,
+        unresolved=unresolved,
+        notes=notes,
+    )
+
+
+def _stand_ins(problem: Problem, ledger: Ledger, idle: Array) -> list[int]:
+    """Idle nodes that hold the branches of a group of idle nodes with one and the same angle."""
+    known = problem.known_dc.diagonal() != 0
+    return [
+        node
+        for twin, node in ledger.twin_of.items()
+        if idle[node] and not known[twin] & known[node]
+    ]
+
+
+def _confident(problem: Problem, ledger: Ledger, idle: Array) -> Array:
+    pairs, chosen = ledger.pairs, ledger.column("chosen", bool)
+    by_choice = np.zeros(problem.size, bool)
+    by_choice[pairs[chosen]] = True
+    doubtful = chosen & ~ledger.closed[pairs[:, 1]]
+    # Idle buses in a row look like the same buses on parallel paths.
+    doubtful |= idle[pairs].all(axis=1) & by_choice[pairs].any(axis=1)
+    doubtful |= np.isin(pairs, _stand_ins(problem, ledger, idle)).any(axis=1)
+    doubtful |= np.array([not ledger.closed[list(b.bypassed)].all() for b in ledger.branches], bool)
+    return ~doubtful
+
+
+def _unresolved(problem: Problem, ledger: Ledger, idle: Array) -> dict[int, str]:
+    has_angle, has_power = problem.has("va"), problem.has("p")
+    island = components(pairs_of(problem.known_dc), problem.size)
+    settled = np.zeros(problem.size, bool) if problem.allowed is None else ~problem.allowed.any(1)
+    reasons = {}
+    for node in np.flatnonzero(~ledger.closed).tolist():
+        if node in ledger.twin_of:
+            if island[node] == island[twin := ledger.twin_of[node]]:
+                continue
+            why = f"it injects nothing and always has the angle of bus {problem.labels[twin]}"
+        elif not (has_angle[node] and has_power[node]):
+            if settled[node]:
+                continue
+            why = f"its {'power' if has_angle[node] else 'angle'} is not measured"
+        elif settled[node]:
+            why = "its power could not be balanced, but no new branch is allowed there"
+        elif node in ledger.ambiguous:
+            why = "several sets of branches fit equally, as when loads move in proportion"
+        else:
+            why = "no set of branches could be verified; more snapshots, or more varied, may help"
+        reasons[node] = why
+    for node in _stand_ins(problem, ledger, idle):
+        reasons[node] = "it injects nothing, and another such bus always has the same angle"
+    return reasons
