@@ -1,0 +1,61 @@
+"""Two starting points for the search, which runs away from a wiring that is far off."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from pp_topoid._methods.arrays import Array, incidence
+from pp_topoid._methods.likelihood.model import LinearModel
+from pp_topoid._methods.rows import RowProblem, sparse_physical_fit
+from pp_topoid._methods.search.candidates import attached
+from pp_topoid._methods.search.spanning import spanning_pairs
+
+Start = tuple[Array, Array]
+
+
+def tree_start(model: LinearModel) -> tuple[Array, Array, float]:
+    """For radial grids, where it needs far less signal than any fit of single rows.
+
+    On a tree the currents give the flows, and each admittance is a flow over a voltage drop.
+    The third value is the share of branches whose flow and drop do move together.
+    """
+    pairs = spanning_pairs(model.layout)
+    if not len(pairs):
+        return pairs, np.zeros(0, model.voltage.dtype), 1.0
+    edges = incidence(pairs, model.layout.size)
+    # What does not balance is left with the nodes whose current is least certain.
+    doubt = model.current_noise.diagonal().real.copy()
+    doubt[abs(model.free_effect).any(axis=1)] = 1e6 * doubt.max()
+    doubt = np.maximum(doubt, 1e-12 * doubt.max()) / doubt.max()
+    system = sp.block_array([[sp.diags_array(doubt), edges], [edges.T, None]], format="csc")
+    sources = np.r_[model.current, np.zeros((len(pairs), model.current.shape[1]))]
+    flow = splu(system.astype(sources.dtype)).solve(sources)[len(doubt) :]
+    drop = edges.T @ model.voltage
+    noise = abs(edges.T) @ model.voltage_noise.diagonal().real
+    size = np.linalg.norm(flow, axis=1) / np.sqrt(np.linalg.norm(drop, axis=1) ** 2 + noise)
+    admittance = size * np.sign((flow * drop.conj()).sum(axis=1))
+    carrying = size > 1e-6 * np.median(size[size > 1e-9 * size.max()]) if size.any() else size > 0
+    coherent = _coherent(flow[carrying, 1:], drop[carrying, 1:], noise[carrying])
+    return *attached(model.layout, pairs[carrying], admittance[carrying]), coherent
+
+
+def _coherent(flow: Array, drop: Array, noise: Array) -> float:
+    if not flow.size:
+        return 1.0
+    energy = (abs(drop) ** 2).sum(axis=1)
+    shared = abs((flow * drop.conj()).sum(axis=1)) ** 2 / ((abs(flow) ** 2).sum(axis=1) + 1e-300)
+    return float(np.mean(energy - shared < 3 * flow.shape[1] * noise + 0.02 * energy))
+
+
+def convex_start(model: LinearModel) -> Start:
+    """For meshed grids: the sign-constrained least squares of the cleaned data."""
+    free_rows = abs(model.free_effect).any(axis=1)
+    rows = RowProblem(
+        voltage=model.voltage,
+        current=model.current,
+        voltage_variance=float(np.median(model.voltage_noise.diagonal().real)),
+        current_variance=np.where(free_rows, np.inf, model.current_noise.diagonal().real),
+        layout=model.layout,
+        shunts=model.sees_shifts and model.voltage.shape[1] > 3,
+    )
+    return attached(model.layout, *sparse_physical_fit(rows))

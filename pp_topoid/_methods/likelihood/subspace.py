@@ -1,0 +1,45 @@
+"""All time steps compressed into at most one column per node."""
+
+import numpy as np
+from scipy.linalg import eigh, get_blas_funcs, qr, svd
+
+from pp_topoid._methods.arrays import Array
+
+# Above this signal-to-noise power, a covariance matrix would round the weakest directions away.
+_LARGEST_FOR_COVARIANCE = 1e11
+
+
+def signal_columns(state: Array, variances: Array, most: int) -> Array:
+    """Columns that obey I = Y V up to one step's noise, and hold all that the steps say about Y.
+
+    The first is the mean. The others are the principal directions of the noise-scaled data whose
+    singular value s exceeds what noise alone reaches, √T + √rows, each at the length (s² − T)/s.
+    That is the optimal weight of subspace fitting (Viberg and Ottersten, 1991). Leaving out pure
+    noise keeps it from passing for information when the loads move together.
+    """
+    n_steps = state.shape[1]
+    mean = state.mean(axis=1, keepdims=True)
+    scaled = state - mean
+    scaled /= np.sqrt(variances)[:, None]
+    energy = np.einsum("nt,nt->n", scaled, scaled.conj()).real
+    live = energy > 0
+    columns = np.zeros((len(state), 0), state.dtype)
+    if live.any():
+        scaled = scaled if live.all() else scaled[live]
+        axes, values = _principal(scaled, energy.sum() / n_steps > _LARGEST_FOR_COVARIANCE)
+        count = min(most, np.count_nonzero(values > np.sqrt(n_steps) + np.sqrt(live.sum())))
+        columns = np.zeros((len(state), count), state.dtype)
+        columns[live] = axes[:, :count] * (values[:count] - (n_steps - 1) / values[:count])
+    return np.c_[mean * np.sqrt(n_steps), columns * np.sqrt(variances)[:, None]]
+
+
+def _principal(data: Array, exact: bool) -> tuple[Array, Array]:
+    """Left singular vectors and singular values, falling."""
+    rows, n_steps = data.shape
+    if exact or n_steps < rows:
+        if n_steps > rows:
+            data = qr(data.T, mode="r", check_finite=False)[0][:rows].T
+        return svd(data, full_matrices=False, check_finite=False)[:2]
+    square = get_blas_funcs("herk" if np.iscomplexobj(data) else "syrk", (data,))
+    values, axes = eigh(square(1.0, data), lower=False, check_finite=False, driver="evr")
+    return axes[:, ::-1], np.sqrt(np.maximum(values[::-1], 0))

@@ -1,0 +1,209 @@
+"""Sign-constrained least squares of I = Y V, with one weight per row. It is convex and sparse.
+
+A node that injects nothing can trade its star of branches for a mesh among its neighbours at no
+cost, down to being cut off. Of these equal fits, a small reward on such nodes' admittance picks
+the one in which they are most strongly connected.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_topoid._methods.arrays import Array, laplacian
+from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.candidates import best_per_node, unique_pairs
+from pp_topoid._methods.search.model import Layout
+
+_MOST_ROUNDS = 12
+# No row is trusted more than this over the typical one, which keeps the program well scaled.
+_WEIGHT_RANGE = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowProblem:
+    """Nodes by columns of voltages and currents; `shunts` leaves each row's shunt free."""
+
+    voltage: Array
+    current: Array
+    voltage_variance: float
+    current_variance: Array
+    layout: Layout
+    shunts: bool
+
+    @cached_property
+    def relative(self) -> Array:
+        """Voltages against their mean, with GROUND as the last row."""
+        ground = np.zeros((1, self.voltage.shape[1]))
+        return np.r_[self.voltage, ground] - self.voltage.mean(axis=0)
+
+    @cached_property
+    def moments(self) -> Array:
+        return self.relative.conj() @ self.relative.T
+
+    def without_shunt(self, nodes: Array, signals: Array) -> Array:
+        """What of each signal the shunt at its node cannot explain."""
+        if not self.shunts:
+            return signals
+        own = self.voltage[nodes]
+        share = (signals * own.conj()).sum(axis=1) / (abs(own) ** 2).sum(axis=1)
+        return signals - share[:, None] * own
+
+    @cached_property
+    def allowed(self) -> Array:
+        """Without idle nodes that merely repeat another's voltage: nothing bounds their reward."""
+        layout, moments = self.layout, self.moments
+        drops = tm.all_pairs(moments[:-1, :-1]).real
+        apart = drops.copy()
+        if self.shunts:  # charging makes a stub's voltage a fixed multiple of its root's
+            cross = moments[:-1, :-1] - moments[-1, :-1]
+            along = cross.diagonal()[:, None] - cross
+            apart -= abs(along) ** 2 / (abs(self.voltage) ** 2).sum(axis=1)[:, None]
+        limit = 4 * self.voltage.shape[1] * self.voltage_variance + 1e-13 * abs(moments).max()
+        order = np.arange(layout.size)
+        senior = ~self.lone | (order < order[:, None])
+        twin = self.lone & ((apart < limit) & senior & layout.allowed).any(axis=1)
+        return layout.allowed & np.outer(~twin, ~twin)
+
+    @cached_property
+    def lone(self) -> Array:
+        """Idle nodes without a known branch."""
+        return self.layout.idle & (np.bincount(self.layout.group)[self.layout.group] == 1)
+
+    def residual(self, pairs: Array, admittance: Array) -> Array:
+        size = self.layout.size
+        left = self.current - laplacian(pairs, admittance, size) @ self.voltage
+        return self.without_shunt(np.arange(size), left)
+
+
+def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
+    """Pairs and admittances. Each round reweights the rows and offers them new partners."""
+    layout, columns = rows.layout, rows.voltage.shape[1]
+    pairs = unique_pairs(best_per_node(-layout.distance, rows.allowed, 3))
+    admittance = np.zeros(0, rows.voltage.dtype)
+    if not len(pairs):
+        return pairs, admittance
+    lone = rows.lone
+    error = (abs(rows.residual(pairs[:0], admittance)) ** 2).sum(axis=1)
+    typical = np.median(error[error > 0]) if error.any() else 1.0
+    nearest = np.where(rows.allowed, tm.all_pairs(rows.moments[:-1, :-1]).real, np.inf).min(axis=1)
+    strength = np.full(
+        layout.size, np.sqrt(typical / max(np.median(nearest[np.isfinite(nearest)]), 1e-300))
+    )
+    level, relative_error = typical, np.zeros(layout.size)
+    error, earlier = 0.1 * error, None
+    for _ in range(_MOST_ROUNDS):
+        noise = columns * (rows.current_variance + 2 * rows.voltage_variance * strength**2)
+        weight = 1 / (error + noise + level)
+        # Shrinking an idle node's branches shrinks its residual; the first term cancels that gain.
+        reward = lone * (weight * relative_error * strength**2 + 0.05) / strength
+        admittance = _solve(rows, pairs, weight, reward)
+        sums = tm.node_sums(pairs, abs(admittance), layout.size)
+        kept = abs(admittance) > 1e-5 * sums[pairs].min(axis=1)
+        pairs, admittance = pairs[kept], admittance[kept]
+        if not len(pairs):
+            break
+        residual = rows.residual(pairs, admittance)
+        error = (abs(residual) ** 2).sum(axis=1)
+        relative_error = error / np.maximum(sums, 1e-150) ** 2
+        strength = np.maximum(sums, 0.05 * np.median(sums[sums > 0]))
+        noise = columns * (rows.current_variance + 2 * rows.voltage_variance * strength**2)
+        error = np.where(lone, relative_error * strength**2, error)
+        unexplained = np.flatnonzero(error > 3 * noise)
+        progress = np.log1p(error / noise).sum()
+        settled = earlier is not None and progress > 0.97 * earlier
+        if earlier is not None and (
+            not len(unexplained) or (settled and level < 2 * error.mean() * _WEIGHT_RANGE)
+        ):
+            break
+        earlier, level = (
+            progress,
+            max(min(0.1 * level, np.median(error)), _WEIGHT_RANGE * error.mean()),
+        )
+        solution = pairs, admittance
+        pairs = unique_pairs(pairs, _new_partners(rows, pairs, residual, unexplained))
+    else:
+        pairs, admittance = solution
+    return pairs, admittance
+
+
+def _new_partners(rows: RowProblem, pairs: Array, residual: Array, nodes: Array) -> Array:
+    """For each node, the two partners that best explain its residual beyond the present ones."""
+    size = rows.layout.size
+    links = sp.csr_array(laplacian(pairs, np.ones(len(pairs)), size))
+    pull = residual[nodes] @ rows.relative.conj().T
+    found = [pairs[:0]]
+    for node, own_pull in zip(nodes, pull, strict=True):
+        present = links.indices[links.indptr[node] : links.indptr[node + 1]]
+        present = np.r_[present[present != node], [size] * rows.shunts].astype(int)
+        moments = rows.moments
+        cross = (
+            moments[present]
+            - moments[node]
+            - (moments[present, node] - moments[node, node])[:, None]
+        )
+        drops = (moments.diagonal() + moments[node, node] - 2 * moments[node]).real
+        gradient = own_pull[node] - own_pull
+        inner = cross[:, present] + np.diag(1e-11 * drops[present] + 1e-300)
+        response = np.linalg.solve(inner, cross)
+        gradient = (gradient - response.conj().T @ gradient[present])[:size]
+        left = np.maximum(drops - (cross.conj() * response).sum(axis=0).real, 1e-11 * drops)[:size]
+        merit = abs(gradient) ** 2 / (left + 1e-300) * np.where(tm.is_physical(gradient), 1, 0.1)
+        merit *= rows.allowed[node]
+        merit[present[present < size]] = 0
+        best = np.argsort(-merit)[:2]
+        found.append(np.c_[np.full(len(best), node), best][merit[best] > 0])
+    return np.concatenate(found)
+
+
+def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array) -> Array:
+    """Minimises Σ weight·|residual|² − 2 Σ reward·admittance over g ≥ 0 and b ≤ 0."""
+    count = len(pairs)
+    ends = np.r_[pairs, pairs[:, ::-1]]
+    order = np.argsort(ends[:, 0], kind="stable")
+    ends, branch = ends[order], np.tile(np.arange(count), 2)[order]
+    drops = rows.without_shunt(ends[:, 0], rows.voltage[ends[:, 0]] - rows.voltage[ends[:, 1]])
+    drops *= np.sqrt(weight[ends[:, 0], None])
+    bounds = np.searchsorted(ends[:, 0], np.arange(rows.layout.size + 1))
+    blocks = [
+        drops[a:b].conj() @ drops[a:b].T for a, b in zip(bounds, bounds[1:], strict=False) if b > a
+    ]
+    gather = sp.csr_array((np.ones(2 * count), (branch, np.arange(2 * count))))
+    quadratic = gather @ sp.block_diag(blocks, format="csr") @ gather.T
+    target = rows.current[ends[:, 0]] * np.sqrt(weight[ends[:, 0], None])
+    linear = gather @ (drops.conj() * target).sum(axis=1)
+    bonus = reward[pairs].sum(axis=1)
+    if not np.iscomplexobj(linear):
+        return nonnegative_minimum(quadratic, linear + bonus)
+    # In the variables (g, −b), with the reward along the middle of their quadrant.
+    real = sp.block_array([[quadratic.real, quadratic.imag], [-quadratic.imag, quadratic.real]])
+    both = nonnegative_minimum(
+        real, np.r_[linear.real, -linear.imag] + np.tile(bonus, 2) / np.sqrt(2)
+    )
+    return both[:count] - 1j * both[count:]
+
+
+def nonnegative_minimum(quadratic: sp.sparray, linear: Array) -> Array:
+    """The x ≥ 0 that minimises xᵀ H x − 2 gᵀx."""
+    import clarabel
+
+    diagonal = quadratic.diagonal()
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-300))
+    count, unit = len(linear), np.median(abs(linear * scale)) or 1.0
+    scaled = sp.diags_array(scale) @ quadratic @ sp.diags_array(scale) + 1e-12 * sp.eye_array(count)
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.equilibrate_enable = False, False
+    settings.tol_gap_rel = settings.tol_gap_abs = 1e-12
+    settings.static_regularization_constant, settings.iterative_refinement_enable = 1e-13, False
+    solution = clarabel.DefaultSolver(
+        sp.csc_matrix(sp.triu(scaled)),
+        -linear * scale / unit,
+        -sp.identity(count, format="csc"),
+        np.zeros(count),
+        [clarabel.NonnegativeConeT(count)],
+        settings,
+    ).solve()
+    values, pressure = np.nan_to_num(solution.x), np.nan_to_num(solution.z)
+    # An interior point never reaches zero; the larger of value and multiplier tells which is meant.
+    return np.where(values > pressure, values, 0) * scale * unit
