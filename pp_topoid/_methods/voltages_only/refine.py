@@ -1,0 +1,282 @@
+"""Tests a graph against the voltages' likelihood, repairs it, and says which branches are sure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_topoid._methods.arrays import Array, components
+from pp_topoid._methods.samples import critical_score
+from pp_topoid._methods.voltages_only.model import Model, joined, solve_damped
+from pp_topoid._methods.voltages_only.moments import Moments
+from pp_topoid._methods.voltages_only.rules import as_graph, completed, two_steps
+
+_LISTING_RISK, _CONFIDENCE_RISK = 1e-2, 1e-6
+_ROUNDS, _FAILURES, _MOST_PROFILES = 12, 4, 6
+# Linearising the power flow leaves correlations up to about this size between the injections.
+_MODEL_ERROR = 0.05
+# If more than this share of the buses break the model, the rest is not trusted either.
+_MOST_DISTURBED = 0.25
+# The information given to every parameter, so that the unknown scale can be inverted.
+_VAGUE = 1e-3
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """`known` and `allowed` are graphs in which the ground stands for all slacks."""
+
+    data: Moments
+    known: Array
+    allowed: Array
+    tick: Callable[[str], None]
+
+    @property
+    def listing(self) -> float:
+        return self._least_score(_LISTING_RISK, 3)
+
+    def _least_score(self, risk: float, errors: float) -> float:
+        """What neither chance nor a few times the model's own error can reach."""
+        by_error = errors * _MODEL_ERROR * np.sqrt(self.data.count)
+        return max(critical_score(risk, len(self.known)), by_error)
+
+    def best(self, proposed: Array) -> Model:
+        """The proposed graph if it explains the data; else the best that repairs can reach."""
+        models = []
+        for start in self._starts(proposed):
+            models.append(Model.start(self.data, np.argwhere(np.triu(start))).fitted())
+            if not self.disturbance(models[-1]).any():
+                break
+        # Shared profiles make every start misfit; the tree then has the least to unlearn.
+        best = min(models, key=self._cost)
+        if self.disturbance(best).any() and best is not models[0]:
+            plain = self._repaired(models[0])
+            if not self.disturbance(plain).any() or plain.n_profiles > 2:
+                return plain
+            return min(plain, self._repaired(self._pruned(best)), key=self._cost)
+        return self._repaired(self._pruned(best))
+
+    def _starts(self, proposed: Array) -> list[Array]:
+        """The tree, the proposal, and the proposal once more as idle buses would not spoil it."""
+        size = len(proposed)
+        tree = completed(self.known, self.data.distances, self.allowed)
+        partial = self.data.partial_correlations() * self.allowed
+        generous = partial < min(np.sort(partial, None)[min(4 * size, size**2 - 1)], -_MODEL_ERROR)
+        graphs = [tree, tree | generous | generous.T]
+        # Noise and idle buses make the rules propose a dense graph, which is no use as a start.
+        if proposed.sum() <= 3 * size:
+            graphs.insert(1, completed(proposed | self.known, self.data.distances, self.allowed))
+        return list({graph.tobytes(): graph for graph in graphs}.values())
+
+    def disturbance(self, model: Model) -> Array:
+        """For each bus, the largest real correlation of its injection that the model lacks."""
+        chance = critical_score(1e-3, len(self.known)) / np.sqrt(self.data.count)
+        largest = model.correlations().max(axis=1)
+        return largest * (largest > max(chance, 2 * _MODEL_ERROR))
+
+    def certain(self, model: Model) -> Array:
+        """Branches that stay significant beside any one rival, between buses that fit the model.
+
+        The rivals of a branch are the pairs that skip a bus, and a correlation of its ends' loads.
+        """
+        graph = as_graph(model.pairs, len(self.known))
+        rivals = np.argwhere(np.triu(two_steps(graph, graph) & ~graph & self.allowed))
+        sure = self._significance(model, rivals) > self._least_score(_CONFIDENCE_RISK, 4)
+        disturbed = self.disturbance(model) > 0
+        # Profiles and loops can stand in for each other, so a fit with both proves nothing.
+        loops = len(model.pairs) - len(np.unique(model.pairs)) + 1
+        if disturbed.mean() > _MOST_DISTURBED or (model.n_profiles and (loops or disturbed.any())):
+            return np.zeros_like(sure)
+        # A triangle looks just like a star around a bus that injects nothing.
+        sure &= ~two_steps(graph, graph & ~self.known)[tuple(model.pairs.T)]
+        disturbed |= graph[disturbed].any(axis=0)
+        noise = 2 * model.noise.sum()
+        stands_out = self.data.distances[tuple(model.pairs.T)] > 1.5 * noise
+        return sure & stands_out & ~disturbed[model.pairs].any(axis=1)
+
+    def _cost(self, model: Model) -> float:
+        profile = (1 + self.data.voltages.circular) * len(self.data.node) * 4
+        price = self.listing**2 + 4
+        return model.deviance + price * len(model.pairs) + profile * model.n_profiles
+
+    def _repaired(self, model: Model) -> Model:
+        for _ in range(_ROUNDS):
+            self.tick(f"{len(model.pairs)} branches, {model.n_profiles} shared profiles")
+            best = self._better(model, self._with_branches(model))
+            # A profile can mimic missing branches, so it must do far more than branches do.
+            if (shared := self._with_profile(model)) is not None:
+                shared = self._better(model, shared)
+                if self._cost(model) - self._cost(shared) > 3 * (
+                    self._cost(model) - self._cost(best)
+                ):
+                    best = shared
+            if best is model:
+                break
+            model = best
+        return self._better(model, self._without_meshes(model))
+
+    def _better(self, model: Model, trial: Model | None) -> Model:
+        if (
+            trial is not None
+            and self._cost(trial := self._pruned(trial.fitted())) < self._cost(model) - 1
+        ):
+            return trial
+        return model
+
+    def _without_meshes(self, model: Model) -> Model | None:
+        """Around a passive bus a mesh can take over any part of its star; the star is sparser."""
+        size = len(self.known)
+        graph = as_graph(model.pairs, size)
+        spokes = graph & np.isin(np.arange(size), model.passive_nodes())
+        rims = (two_steps(spokes, spokes.T) & ~self.known)[tuple(model.pairs.T)]
+        rims &= ~np.isin(model.pairs, model.passive_nodes()).any(axis=1)
+        if not rims.any():
+            return None
+        return replace(model, pairs=model.pairs[~rims], weights=model.weights[~rims])
+
+    def _directions(self, model: Model, pairs: Array) -> Array:
+        """For new pairs, a weight like those of the weaker end's branches."""
+        totals = self._totals(model)
+        totals[self.data.voltages.ground] = np.inf
+        ends = totals[pairs]
+        return np.take_along_axis(ends, abs(ends).argmin(axis=1)[:, None], 1).ravel()
+
+    def _totals(self, model: Model) -> Array:
+        totals = np.zeros(len(self.known), model.weights.dtype)
+        np.add.at(totals, model.pairs.ravel(), np.repeat(model.weights, 2))
+        return totals
+
+    def _with_branches(self, model: Model) -> Model | None:
+        """Score tests of the pairs that skip a bus and of those whose injections correlate."""
+        size = len(self.known)
+        graph = as_graph(model.pairs, size)
+        absent = np.triu(self.allowed & ~graph)
+        correlations = model.correlations() * absent
+        near = two_steps(graph, graph) | (correlations >= np.sort(correlations, None)[-2 * size])
+        near[self.data.voltages.ground] = near[:, self.data.voltages.ground] = True
+        new = np.argwhere(absent & near)
+        if not len(new):
+            return None
+        directions, own = self._directions(model, new), model.terms()
+        score, fisher = model.derivatives(joined(model.branch_terms(new, directions), own))
+        count = len(new)
+        explained = solve_damped(fisher[count:, count:], _VAGUE, fisher[count:, :count])
+        left = fisher[:count, :count] - fisher[:count, count:] @ explained
+        score = score[:count] - score[count:] @ explained
+        chosen, shares = _forward_selection(score, left, self.listing, size // 3 + 1)
+        if not chosen:
+            return None
+        pairs, added = (
+            np.r_[model.pairs, new[chosen]],
+            np.clip(shares, 1e-3, 1) * directions[chosen],
+        )
+        trials = [
+            replace(model, pairs=pairs, weights=np.r_[model.weights, length * added])
+            for length in (1, 0.3, 0.1)
+        ]
+        return min(trials, key=lambda each: each.deviance)
+
+    def _with_profile(self, model: Model) -> Model | None:
+        """A profile that buses share, along the direction of the largest excess variance."""
+        values, vectors = np.linalg.eigh(model.residual)
+        chance = (1 + np.sqrt(len(values) / self.data.count)) ** 2 - 1
+        if values[-1] < max(2 * chance, 0.3) or model.n_profiles >= min(
+            len(values) // 4, _MOST_PROFILES
+        ):
+            return None
+        moves = np.linalg.solve(model.whitener, vectors[:, -1]) * np.sqrt(values[-1])
+        return replace(
+            model, loadings=np.c_[model.loadings, np.linalg.solve(model.response, moves)]
+        )
+
+    def _pruned(self, model: Model) -> Model:
+        """Drops insignificant branches, lightest first; fewer at a time if the fit suffers."""
+        size = len(self.known)
+        kept, most, failures = self.known.copy(), len(model.pairs), 0
+        while failures < _FAILURES:
+            weak = (self._significance(model) < self.listing) & ~kept[tuple(model.pairs.T)]
+            share = abs(model.weights) / abs(self._totals(model))[model.pairs].min(axis=1)
+            stays, gone = np.ones(len(weak), bool), list[int]()
+            for index in np.flatnonzero(weak)[np.argsort(share[weak])]:
+                pair = model.pairs[index]
+                # Of heavy rivals at one bus only one goes, since the other may then stand out.
+                if len(gone) == most or (
+                    share[index] > 0.03 and np.isin(pair, model.pairs[gone]).any()
+                ):
+                    continue
+                stays[index] = False
+                part = components(model.pairs[stays], size)
+                stays[index] = part[pair[0]] != part[pair[1]]
+                gone += [] if stays[index] else [index]
+            if not gone:
+                break
+            trial = replace(model, pairs=model.pairs[stays], weights=model.weights[stays]).fitted()
+            if self._cost(trial) < self._cost(model):
+                model, most = trial, 2 * most
+            elif len(gone) > 1:
+                most = len(gone) // 2
+            else:
+                kept |= as_graph(model.pairs[gone], size)
+                failures += 1
+        return model
+
+    def _significance(self, model: Model, rivals: Array | None = None) -> Array:
+        """Each branch's share in the weights at one of its ends, over that share's standard error.
+
+        Shares do not depend on the unknown scale of a feeder or of a lightly loaded part of it.
+        """
+        count, terms = len(model.pairs), model.terms()
+        turns = (1, 1j) if self.data.has_phase else (1,)
+        pairs = np.tile(model.pairs, (len(turns), 1))
+        changes = np.concatenate([turn * model.weights for turn in turns])
+        extra = 0
+        if rivals is not None:
+            directions = self._directions(model, rivals)
+            others = joined(
+                model.branch_terms(rivals, directions), model.correlation_terms(model.pairs)
+            )
+            terms, extra = joined(others, terms), others[0][0].shape[1]
+        fisher = model.derivatives(terms)[1]
+        own, cross = fisher[extra:, extra:], fisher[extra:, :extra]
+        explained = solve_damped(own, _VAGUE, cross)
+        left = np.maximum(fisher.diagonal()[:extra] - (cross * explained).sum(axis=0), _VAGUE)
+        totals, significance = self._totals(model), np.zeros(count)
+        for end in model.pairs.T:
+            gradient = np.zeros((len(own), count))
+            gradient[: len(pairs)] = -_shares_at(end, pairs, changes, totals)
+            gradient[np.arange(count), np.arange(count)] += 1
+            variance = abs((gradient * solve_damped(own, _VAGUE, gradient)).sum(axis=0))
+            if rivals is not None:
+                slopes = explained.T @ gradient
+                slopes[: len(rivals)] += _shares_at(end, rivals, directions, totals)
+                variance += (slopes**2 / left[:, None]).max(axis=0, initial=0)
+            has_balance = end != self.data.voltages.ground
+            significance = np.maximum(significance, has_balance / np.sqrt(variance + 1e-12))
+        return significance
+
+
+def _shares_at(nodes: Array, pairs: Array, changes: Array, totals: Array) -> Array:
+    """Pairs by nodes: by what share a change of the pair's weight changes the node's total."""
+    touches = (pairs[:, :, None] == nodes).any(axis=1)
+    return (touches * changes[:, None] / totals[nodes]).real
+
+
+def _forward_selection(
+    score: Array, fisher: Array, least: float, most: int
+) -> tuple[list[int], Array]:
+    """Picks parameters one by one, each significant and positive beside the earlier ones."""
+    chosen: list[int] = []
+    rest, left = score, fisher + _VAGUE * np.eye(len(score))
+    while len(chosen) < most:
+        value = rest / np.sqrt(np.maximum(left.diagonal(), _VAGUE))
+        value[chosen] = 0
+        best = int(np.argmax(value))
+        # What is far weaker than the first pick may be no more than its second-order effect.
+        if value[best] < least:
+            break
+        least = max(least, 0.3 * value[best])
+        chosen.append(best)
+        column = left[:, best] / max(left[best, best], _VAGUE)
+        rest, left = rest - column * rest[best], left - np.outer(column, left[best])
+    if not chosen:
+        return chosen, np.zeros(0)
+    return chosen, solve_damped(fisher[np.ix_(chosen, chosen)], _VAGUE, score[chosen])

@@ -1,0 +1,126 @@
+"""Susceptances from the covariance of the angles and the variances of the injections."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pp_topoid._errors import InputError, NotIdentifiableError
+from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.laplacian_root import fit_root
+from pp_topoid._methods.problem import Problem, to_nodes
+from pp_topoid._methods.samples import independent_steps, on_nodes, ridged_inverse, well_read
+from pp_topoid._methods.voltages_only import couplings as cp
+from pp_topoid._methods.voltages_only.slacks import merged_priors, split_ground
+from pp_topoid._methods.voltages_only.voltages import Voltages, read_voltages
+
+
+def covariance_root(
+    problem: Problem, *, p_std_mw: float | Mapping[int, float] | None = None
+) -> Estimate:
+    """Theorem 11: B = Σ^½ (Σ^-½ cov(θ)⁻¹ Σ^-½)^½ Σ^½, with Σ the injections' variances.
+
+    It assumes the DC model and independent injections at every bus but the slack, and holds for
+    any cycles. The root is then refined to the sparse Laplacian that fits best.
+
+    Args:
+        p_std_mw: The standard deviation of each bus's active power, or one for all buses. The
+            default is that of the measured powers.
+    """
+    deviations = _deviations(problem, p_std_mw)
+    usable = well_read(problem.va)
+    return on_nodes(problem, usable, lambda part: _estimate(part, deviations[usable]))
+
+
+def _deviations(problem: Problem, given: Any) -> Array:
+    if given is not None:
+        return power_deviations(given, problem.node_of, problem.size) / problem.sn_mva
+    deviations, read = np.full(problem.size, np.nan), well_read(problem.p)
+    deviations[read] = np.nanstd(problem.p[:, read], axis=0)
+    return deviations
+
+
+def power_deviations(p_std_mw: Any, node_of: Mapping[int, int], size: int) -> Array:
+    """The option p_std_mw by node, NaN where it gives none. Fused buses add their variances."""
+    by_bus = dict(p_std_mw.items()) if hasattr(p_std_mw, "items") else None
+    values = [p_std_mw] if by_bus is None else list(by_bus.values())
+    for value in values:
+        if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            raise InputError(
+                f"p_std_mw holds {value!r}; give a standard deviation in MW, or a dict of them "
+                "by bus."
+            )
+    if by_bus is None:
+        return np.full(size, float(p_std_mw))
+    deviations, nodes = np.full(size, np.nan), to_nodes("p_std_mw", list(by_bus), node_of)
+    deviations[nodes] = np.sqrt(np.bincount(nodes, np.square(values)))[nodes]
+    return deviations
+
+
+def _estimate(problem: Problem, deviations: Array) -> Estimate:
+    voltages = read_voltages(problem, "dc", None)
+    free = np.flatnonzero(voltages.free)
+    _check(problem, voltages, free, deviations[free])
+    count, nodes = len(voltages.values), np.r_[free, voltages.ground]
+    # An inverted sample covariance is too large by a known factor.
+    left = 1 - (cp.dimensions(voltages) + 1) / count
+    precision = left * ridged_inverse(cp.denoised(voltages))
+    spread = np.c_[np.eye(len(free)), -np.ones(len(free))]
+    known, allowed = (mask[np.ix_(nodes, nodes)] for mask in merged_priors(problem, voltages))
+    fit = fit_root(
+        spread.T @ precision @ spread,
+        np.r_[deviations[free] ** -2.0, 0],
+        np.zeros(len(nodes)),
+        left * independent_steps(voltages.values[:, free, 0] @ precision),
+        known,
+        allowed,
+        problem.tick,
+    )
+    new = ~known[tuple(fit.pairs.T)]
+    number = np.zeros((problem.size,) * 2, np.int64)
+    number[tuple(nodes[fit.pairs[new]].T)] = 1 + np.flatnonzero(new)
+    number += number.T
+    sure = np.r_[False, fit.confident & fit.fits][number]
+    pairs, confident = split_ground(problem, voltages, number > 0, sure)
+    order = number[np.triu(number) > 0] - 1
+    notes = list(voltages.notes)
+    if not fit.fits:
+        notes.append(
+            "No DC grid with these independent injections explains the angles, so no branch is "
+            "confident and the reactances may be far off. Check p_std_mw, or use thresholding."
+        )
+    alone = np.setdiff1d(free, nodes[fit.pairs])
+    return Estimate(
+        model="dc",
+        pairs=pairs,
+        admittance=fit.weights[order],
+        confident=confident,
+        x_std=fit.std[order] / fit.weights[order] ** 2,
+        misfit=fit.misfit,
+        unresolved=dict.fromkeys(alone.tolist(), "none of its branches stands out; add steps"),
+        notes=notes,
+    )
+
+
+def _check(problem: Problem, voltages: Voltages, free: Array, deviations: Array) -> None:
+    if len(unknown := free[np.isnan(deviations)]):
+        raise InputError(
+            f"covariance_root needs to know how much the power varies at buses "
+            f"{problem.named(unknown)}; give p_std_mw, or measure p_mw there."
+        )
+    if len(idle := free[deviations <= 1e-7 * deviations.max()]):
+        raise NotIdentifiableError(
+            f"The power at buses {problem.named(idle)} does not vary, so the covariance has no "
+            "inverse. Use thresholding, which copes with such buses."
+        )
+    if len(voltages.values) < (needed := 2 * cp.dimensions(voltages) + 10):
+        raise NotIdentifiableError(
+            f"{len(voltages.values)} steps are too few to invert the covariance of "
+            f"{problem.size} buses; give at least {needed}."
+        )
+    if voltages.values[:, free].std(axis=0).min() < 1e-12:
+        raise NotIdentifiableError(
+            "Some angles do not vary against the slack's. Record a period in which the loads change."
+        )

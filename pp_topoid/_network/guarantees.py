@@ -1,0 +1,130 @@
+"""Which branches of a net the theorems of Deka et al. promise to find from voltages alone."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pp_topoid._errors import InputError, listed
+from pp_topoid._methods.arrays import Array, entries, pairs_of
+from pp_topoid._methods.voltages_only.root import power_deviations
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.solver import Net, check_net, check_supplied
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_COLUMNS = {
+    "from_bus": np.int64,
+    "to_bus": np.int64,
+    "shortest_cycle": float,
+    "triangles": np.int64,
+    "theorem_8": bool,
+    "theorem_10": bool,
+    "thresholding": bool,
+    "neighborhood_counting": bool,
+    "covariance_root": bool,
+}
+
+
+def guaranteed_branches(
+    net: Net, *, p_std_mw: float | Mapping[int, float] | None = None
+) -> pd.DataFrame:
+    """For each branch, which of the voltages-only methods are sure to find it.
+
+    The guarantees hold in the DC model, for enough exact readings, if the power at every bus but
+    the slack varies independently. A method may also find branches that it is not sure to find.
+
+    Args:
+        net: The grid. Parallel branches count as one, and so do buses fused by switches.
+        p_std_mw: The standard deviation of each bus's power. By default all are equal.
+
+    Returns:
+        One row per pair of joined buses. `shortest_cycle` is the length of the shortest cycle
+        through it (inf if none), and `triangles` counts those of length 3. `thresholding` is the
+        exact condition of Theorem 9, which a branch in no triangle always meets; `theorem_8` (one
+        triangle) and `theorem_10` (equal variances) tell whether these simpler conditions apply
+        and suffice. `neighborhood_counting` needs a feeder with no cycle shorter than 7 and with
+        three buses that are no leaves. `covariance_root` needs the variances but no such shape.
+    """
+    import networkx as nx
+
+    check_net(net)
+    check_supplied(net)
+    grid = Grid.of(net)
+    gains = _gains(grid, 1.0 if p_std_mw is None else p_std_mw)
+    pairs = pairs_of(grid.susceptance)
+    graph = nx.Graph()
+    susceptances = -entries(grid.susceptance, *pairs.T)
+    graph.add_weighted_edges_from(zip(*pairs.T.tolist(), susceptances, strict=True), "b")
+    countable = _countable(graph.subgraph(np.flatnonzero(gains).tolist()))
+    supplied = {
+        node for part in nx.connected_components(graph) if part & set(grid.slacks) for node in part
+    }
+    rows = []
+    for one, other in pairs.tolist():
+        at_slack = not (gains[one] and gains[other])
+        # Slacks that hold still cannot be told apart.
+        visible = one in supplied and not (at_slack and len(grid.slacks) > 1)
+        triangles, *conditions = _triangle_conditions(graph, gains, one, other)
+        eight, ten, negative = (visible and each for each in conditions)
+        counted = negative if at_slack else visible and one in countable
+        ends = sorted((one, other), key=lambda node: -grid.vn_kv[node])
+        cycle = _shortest_cycle(graph, one, other)
+        rows.append((*grid.labels[ends], cycle, triangles, eight, ten, negative, counted, visible))
+    table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+    return table.sort_values(["from_bus", "to_bus"], ignore_index=True)
+
+
+def _gains(grid: Grid, p_std_mw: float | Mapping[int, float]) -> Array:
+    """One over each injection's variance; zero at a slack, which has no balance of its own."""
+    deviations = power_deviations(p_std_mw, grid.node_of, grid.size)
+    deviations[grid.slacks] = np.inf
+    if len(idle := grid.labels[~(deviations > 0)]):
+        raise InputError(
+            f"p_std_mw is zero or missing at buses {listed(idle)}. The theorems hold only if the "
+            "power varies at every bus but the slack; give each a positive value."
+        )
+    return deviations**-2.0
+
+
+def _triangle_conditions(
+    graph: "nx.Graph", gains: Array, one: int, other: int
+) -> tuple[int, bool, bool, bool]:
+    """The number of triangles on the branch, and the conditions of Theorems 8, 10 and 9."""
+    own = graph[one][other]["b"]
+    apexes = sorted(set(graph[one]) & set(graph[other]))
+    sides = np.array([[graph[end][apex]["b"] for end in (one, other)] for apex in apexes])
+    sides = sides.reshape(-1, 2)
+    ends = gains[[one, other]]
+    against = gains[apexes] @ sides.prod(axis=1)
+    degrees = [graph.degree(end, "b") for end in (one, other)]
+    inductive = all(edge["b"] > 0 for end in (one, other) for edge in graph[end].values())
+    eight = inductive and len(apexes) == 1 and own * ends @ (own + sides[0]) > against
+    equal = bool(apexes) and np.allclose(gains[[other, *apexes]] / max(ends.max(), 1e-300), 1)
+    equal = equal and inductive and bool(ends.all()) and np.isclose(ends[0] / ends[1], 1)
+    ten = equal and own > sides.max() / (1 + np.sqrt(1 + 2 / len(apexes)))
+    return len(apexes), bool(eight), bool(ten), bool(own * ends @ degrees > against)
+
+
+def _countable(graph: "nx.Graph") -> set[int]:
+    """The buses of those feeders to which Theorems 4 and 5 apply."""
+    import networkx as nx
+
+    buses = set()
+    for part in nx.connected_components(graph):
+        feeder = graph.subgraph(part).copy()
+        inner = sum(degree > 1 for _, degree in feeder.degree)
+        if inner >= 3 and next(nx.simple_cycles(feeder, length_bound=6), None) is None:
+            buses |= part
+    return buses
+
+
+def _shortest_cycle(graph: "nx.Graph", one: int, other: int) -> float:
+    import networkx as nx
+
+    try:
+        return len(nx.shortest_path(nx.restricted_view(graph, [], [(one, other)]), one, other))
+    except nx.NetworkXNoPath:
+        return np.inf
