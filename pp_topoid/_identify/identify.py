@@ -10,6 +10,7 @@ import numpy as np
 from pp_topoid._data.measurements import Measurements, transformed
 from pp_topoid._data.result import Result
 from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed, warn
+from pp_topoid._identify.flow_angles import with_angles_from_flows
 from pp_topoid._identify.label import labelled
 from pp_topoid._identify.prepare import allowed_pairs, build_problem
 from pp_topoid._identify.readings import TABLE_OF
@@ -61,8 +62,11 @@ def identify(
     problem = build_problem(
         net, grid, measurements, allowed_pairs(grid, candidates, regions, absent)
     )
+    flow_notes: list[str] = []
+    if measurements.flows and not problem.has("va").all() and _is_dc(problem, method):
+        problem, flow_notes = with_angles_from_flows(net, grid, measurements, problem)
     measured = {quantity for quantity in QUANTITIES if problem.has(quantity).any()}
-    notes = _unmetered_load_notes(net, problem)
+    notes = flow_notes + _unmetered_load_notes(net, problem)
 
     with progress_bar("identify", None, progress, unit=" rounds") as bar:
 
@@ -81,6 +85,12 @@ def identify(
         method=name,
         reason=str(METHODS[name].suits) if method == "auto" else "asked for by name",
     )
+
+
+def _is_dc(problem: Problem, method: str) -> bool:
+    if method == "auto":
+        return not problem.has("vm").any()
+    return METHODS[method].module == "snapshots"
 
 
 def _first_estimate(

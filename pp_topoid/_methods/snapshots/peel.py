@@ -124,7 +124,7 @@ class Peeler:
             self.ledger.ambiguous.add(row)
             return False
         if not len(others):
-            if chance < _PROVEN and (fit.susceptance > 0).all():
+            if chance < _PROVEN and (fit.susceptance > 0).all() and not view.steady[row]:
                 self._accept(fit)
                 return True
             self.likely[row] = fit.nodes

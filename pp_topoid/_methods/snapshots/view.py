@@ -28,6 +28,7 @@ class View:
         strength: Per node, the sum of its branches' absolute susceptances.
         readable: The node's equation has no gap in these steps.
         eligible: The node may still receive a branch.
+        steady: It injects the same in each step, which looks like a phase shift.
         idle: It injects nothing. `carrying`: Power is known to pass through it.
     """
 
@@ -51,6 +52,7 @@ class View:
         self._whiten(angle, np.nan_to_num(rest), visible)
 
         self.idle = abs(power).max(axis=1) <= MARGIN * self.power_std
+        self.steady = (np.ptp(power, axis=1) <= MARGIN * self.power_std) & ~self.idle
         self.carrying = ~self.idle
         self.strength = np.zeros(problem.size)
         self.errors = np.zeros((problem.size, self.rank, PROBES))

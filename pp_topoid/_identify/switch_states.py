@@ -1,0 +1,188 @@
+"""Switch and in-service states of a net whose branches are known."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_topoid._data.measurements import Measurements, bus_tables, transformed
+from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed
+from pp_topoid._identify.switch_gates import state_column, switchable
+from pp_topoid._methods.problem import NoiseLevels
+from pp_topoid._methods.switch_states import States, estimate
+from pp_topoid._network.solver import Net, check_net
+from pp_topoid._progress import progress_bar
+
+_OPTION_OF = {"switch": "switches", "line": "lines", "trafo": "trafos"}
+_CONFIDENT = 0.999
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SwitchResult:
+    """The likeliest state of each doubtful element, and how sure it is.
+
+    Attributes:
+        states: One row per element: `element_type` and `element` (its table and index), `closed`
+            (for a branch: in service), `changed` against the net that was given,
+            `probability_closed`, and `confident`: at least 99.9% sure, in a fit that holds.
+        net: A copy of the net with these states.
+        model: "ac" or "dc".
+        misfit: Weighted squared residual per degree of freedom. Near 1 if the stated noise
+            explains the residual, NaN if none is stated.
+        notes: What the user should know about the data and the result.
+    """
+
+    states: pd.DataFrame
+    net: Net
+    model: str
+    misfit: float
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        states = self.states
+        lines = [f"States of {len(states)} elements: {int(states.confident.sum())} confident"]
+        for title, chosen in (
+            ("open, against the records", states.changed & ~states.closed),
+            ("closed, against the records", states.changed & states.closed),
+            ("not sure", ~states.confident),
+        ):
+            if chosen.any():
+                names = states.element_type[chosen] + " " + states.element[chosen].astype(str)
+                lines.append(f"  {title}: {listed(names)}")
+        if pd.notna(self.misfit):
+            lines.append(f"  misfit: {self.misfit:.3g} (1 = explained by the noise)")
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
+
+
+def identify_switches(
+    net: Net,
+    measurements: Measurements,
+    *,
+    switches: str | Iterable[int] | None = None,
+    lines: str | Iterable[int] | None = None,
+    trafos: str | Iterable[int] | None = None,
+    model: str = "auto",
+    prior: float = 0.95,
+    progress: bool = True,
+) -> SwitchResult:
+    """Tell which switches are open and which branches are out of service.
+
+    One snapshot is often enough; the states must be the same in all that are given. Any mix of
+    bus readings and branch flows will do. Impedances, taps and all other states are trusted.
+
+    Args:
+        net: The grid, with the states that are on record.
+        measurements: Readings, best with their noise stated. A bus with neither a power reading
+            nor a load or source injects nothing.
+        switches, lines, trafos: The elements in doubt: indices of `net.switch`, `net.line` and
+            `net.trafo`, or "all". If none is given: every switch, and every line without one.
+        model: "ac" or "dc". "auto" takes "ac" if magnitudes or reactive powers are measured.
+        prior: The probability that an element is as recorded; 0.5 ignores the records.
+        progress: Show a bar on runs that take more than two seconds.
+
+    Raises:
+        InputError: An argument is wrong.
+        NotIdentifiableError: The readings say nothing about any state.
+    """
+    check_net(net)
+    check_choice("model", model, ("auto", "ac", "dc"))
+    if not isinstance(prior, Real) or not 0.5 <= float(prior) < 1:
+        raise InputError(f"prior is {prior!r}; give a probability from 0.5 to below 1.")
+    measurements = transformed(measurements)  # its tables may have been replaced since it was made
+    elements = _doubtful(net, {"switch": switches, "line": lines, "trafo": trafos})
+    if model == "auto":
+        names = [*bus_tables(measurements), *(column for _, column in measurements.flows)]
+        model = "ac" if any(name.startswith(("vm_", "q_")) for name in names) else "dc"
+    grid = switchable(net, elements, measurements, model == "dc")
+    if not len(grid.gates):
+        raise NotIdentifiableError(
+            "No doubtful element changes the circuit: its buses or its branch are out of service, "
+            "or a closed switch bridges it. Put those in doubt too."
+        )
+    noise = _stated_noise(measurements)
+    with progress_bar("identify_switches", None, progress, unit=" fits") as bar:
+
+        def tick(state: str) -> None:
+            bar.set_postfix_str(state, refresh=False)
+            bar.update()
+
+        recorded = elements.recorded.to_numpy(bool)
+        found = estimate(grid, recorded, prior=float(prior), noise=noise, tick=tick)
+    states = elements[["element_type", "element"]].assign(
+        closed=found.closed,
+        changed=found.closed != recorded,
+        probability_closed=found.probability,
+        confident=found.explained & (abs(found.probability - ~found.closed) >= _CONFIDENT),
+    )
+    return SwitchResult(
+        states=states,
+        net=_corrected(net, states),
+        model=model,
+        misfit=found.misfit,
+        notes=_notes(found, noise),
+    )
+
+
+def _doubtful(net: Net, choices: dict[str, Any]) -> pd.DataFrame:
+    if all(choice is None for choice in choices.values()):
+        switched = net.switch.element[net.switch.et == "l"]
+        choices = {"switch": "all", "line": net.line.index.difference(switched)}
+    rows = [
+        (table, int(index), bool(net[table].at[index, state_column(table)]))
+        for table, choice in choices.items()
+        for index in _chosen(net, table, choice)
+    ]
+    if not rows:
+        raise InputError("Nothing is in doubt; give switches=, lines= or trafos= that the net has.")
+    return pd.DataFrame(rows, columns=["element_type", "element", "recorded"])
+
+
+def _chosen(net: Net, table: str, choice: Any) -> pd.Index:
+    index, option = net[table].index, _OPTION_OF[table]
+    if choice is None or (isinstance(choice, str) and choice == "all"):
+        return index[:0] if choice is None else index
+    if isinstance(choice, str) or not isinstance(choice, Iterable):
+        raise InputError(
+            f"{option} is {choice!r}; give a list of indices of net.{table}, or 'all'."
+        )
+    choice = list(choice)
+    unknown = [
+        each
+        for each in choice
+        if isinstance(each, bool | np.bool_) or not np.isscalar(each) or each not in index
+    ]
+    if unknown:
+        raise InputError(f"{option} names {listed(unknown)}; use indices of net.{table}.")
+    return index[index.isin(choice)]
+
+
+def _stated_noise(measurements: Measurements) -> NoiseLevels | None:
+    if (noise := measurements.noise) is None:
+        return None
+    return NoiseLevels(noise.vm_pu, np.radians(noise.va_degree), noise.power_percent / 100)
+
+
+def _corrected(net: Net, states: pd.DataFrame) -> Net:
+    net = copy.deepcopy(net)
+    for table, rows in states.groupby("element_type"):
+        net[table].loc[rows.element, state_column(str(table))] = rows.closed.to_numpy()
+    return net
+
+
+def _notes(found: States, noise: NoiseLevels | None) -> list[str]:
+    if noise is None:
+        return [
+            "No noise is stated, so its level was fitted. An error in the net then looks like "
+            "noise; state the noise to have that checked."
+        ]
+    if found.explained:
+        return []
+    return [
+        "No states explain the readings within the stated noise, so none is confident. Look for "
+        "a bad reading, a wrong impedance or tap, a state that is not in doubt, or AC readings "
+        "in the DC model."
+    ]
