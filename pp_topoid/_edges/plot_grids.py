@@ -1,4 +1,4 @@
-"""The original and the recovered grid, side by side."""
+"""Pictures of a recovered grid, alone or beside the original."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pp_topoid._data.result import Result
-from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, VERMILION, axes_row, figure_of
+from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_row, figure_of
+from pp_topoid._errors import InputError
+from pp_topoid._methods.arrays import pairs_of
 from pp_topoid._network.compare import compare
 from pp_topoid._network.geodata import Positions, completed_positions, stored_positions
-from pp_topoid._network.solver import Net, slack_buses
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.solver import Net, check_net, slack_buses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +24,14 @@ _STYLES: dict[str, dict[str, Any]] = {
     "found": {"color": GREY, "linewidth": 1.4},
     "missed": {"color": BLUE, "linewidth": 2.6, "linestyle": (0, (3, 1.5))},
     "false": {"color": VERMILION, "linewidth": 2.6, "linestyle": (0, (1, 1))},
+    "known": {"color": GREY, "linewidth": 1.0},
+    "confident": {"color": BLUE, "linewidth": 2.0},
+    "doubtful": {"color": ORANGE, "linewidth": 2.2, "linestyle": (0, (3, 1.5))},
+}
+_MARKS: dict[str, dict[str, Any]] = {
+    "slack": {"marker": "s", "color": "black"},
+    "discovered bus": {"marker": "D", "color": GREEN},
+    "unresolved bus": {"marker": "o", "facecolor": "none", "edgecolor": VERMILION, "linewidth": 2},
 }
 _MOST_LABELS = 60
 
@@ -67,6 +78,46 @@ def plot_comparison(
     return figure_of([left, right])
 
 
+def plot_result(
+    net: Net, result: Result, *, ax: "Axes | None" = None, bus_labels: bool | None = None
+) -> "Figure":
+    """Draw a result without an original: doubtful branches dashed, unresolved buses ringed.
+
+    Args:
+        net: The net that was given to `identify`. Its branches are drawn as known.
+        ax: Matplotlib axes to draw on. The default is a new figure.
+        bus_labels: Write the bus indices. The default is to do so up to 60 buses.
+    """
+    check_net(net)
+    if not isinstance(result, Result):
+        raise InputError(f"result is a {type(result).__name__}; give what identify returned.")
+    grid, new = Grid.of(net), result.branches
+    groups = {
+        "known": pd.DataFrame(grid.labels[pairs_of(grid.admittance)], None, ["from_bus", "to_bus"]),
+        "confident": new[new.confident],
+        "doubtful": new[~new.confident],
+    }
+    graph = nx.Graph()
+    graph.add_nodes_from([*grid.labels.tolist(), *result.buses])
+    for rows in groups.values():
+        graph.add_edges_from(zip(rows.from_bus, rows.to_bus, strict=True))
+    positions = completed_positions(graph, stored_positions(net))
+
+    (ax,) = axes_row(None if ax is None else [ax], 1, (9, 6))
+    for status, rows in groups.items():
+        if len(rows):
+            draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
+    marks = {
+        "slack": set(slack_buses(net)),
+        "discovered bus": set(result.discovered_buses.index),
+        "unresolved bus": set(result.unresolved_buses),
+    }
+    labelled = len(positions) <= _MOST_LABELS if bus_labels is None else bus_labels
+    draw_buses(ax, positions, marks, labelled)
+    finish(ax, positions)
+    return figure_of([ax])
+
+
 def draw_branches(
     ax: "Axes", branches: pd.DataFrame, positions: Positions, label: str, **style: Any
 ) -> None:
@@ -80,15 +131,15 @@ def draw_branches(
 def draw_buses(
     ax: "Axes", positions: Positions, marks: dict[str, set[int]], labelled: bool
 ) -> None:
-    """All buses as dots; the first set in `marks` as squares, a second one as diamonds."""
+    """All buses as dots, and those in `marks` with the symbol of that name."""
     area = float(np.clip(1500 / len(positions), 2, 24))
     x, y = np.transpose(list(positions.values()))
     ax.scatter(x, y, s=area, color="black", zorder=2)
-    for (name, buses), marker, colour in zip(marks.items(), "sD", ("black", GREEN), strict=False):
+    for name, buses in marks.items():
         if points := [positions[bus] for bus in buses if bus in positions]:
-            style: dict[str, Any] = {"marker": marker, "color": colour, "label": name}
+            size = (2 * area + 20) * (2.5 if name == "unresolved bus" else 1)
             x, y = np.transpose(points)
-            ax.scatter(x, y, s=2 * area + 20, zorder=3, **style)
+            ax.scatter(x, y, s=size, zorder=3, label=name, **_MARKS[name])
     for bus, point in positions.items() if labelled else ():
         ax.annotate(str(bus), tuple(point), (4, 4), textcoords="offset points", fontsize=8)
 

@@ -1,0 +1,107 @@
+"""The commands' arguments and help."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pp_topoid
+
+_NET = "a pandapower .json, a MATPOWER .m or .mat, or a pandapower example such as case33bw"
+_NOISE = "exact, micro_pmu, pmu, smart_meter, or standard deviations as PU,DEGREES,PERCENT"
+_EXIT_CODES = (
+    "exit codes: 0 done; 1 unexpected error; 2 bad input; 3 the data determine nothing; "
+    "4 with --strict, the result is incomplete or the grids differ"
+)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="pp-topoid", description=pp_topoid.__doc__, epilog=_EXIT_CODES
+    )
+    top.add_argument("--version", action="version", version=f"pp-topoid {pp_topoid.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add, summary in (
+        ("demo", _demo, "hide an example grid's lines and get them back from noisy readings"),
+        ("simulate", _simulate, "make measurements of a net by running power flows"),
+        ("identify", _identify, "recover a grid from measurements, and write a report"),
+        ("compare", _compare, "compare a recovered grid with the original"),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES)
+        add(command)
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        command.add_argument("--debug", action="store_true", help="trace an unexpected error")
+    top.set_defaults(strict=False)
+    return top
+
+
+def _out(command: argparse.ArgumentParser, content: str, **options: Any) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", help=f"folder for {content}", **options)
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    _out(command, "comparison.png and report.html (default: demo)", default=Path("demo"))
+
+
+def _simulate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("net", metavar="NET", help=_NET)
+    _out(command, "the measurements", required=True)
+    add("--steps", type=int, default=1000, metavar="N", help="time steps (default: 1000)")
+    add("--noise", help=f"{_NOISE} (default: exact)")
+    add("--model", choices=("ac", "dc", "linear_coupled"), default="ac", help="default: ac")
+    add("--spread", type=float, help="each injection varies by this fraction (default: 0.2)")
+    add("--seed", type=int, default=0, help="of the random draws (default: 0)")
+    add(
+        "--hide", choices=("lines", "branches"), help="also write known.json, the net without these"
+    )
+    add(
+        "--format",
+        choices=("npz", "csv"),
+        default="npz",
+        help="npz keeps flows and noise; csv is one table per bus quantity (default: npz)",
+    )
+
+
+def _identify(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("measurements", nargs="+", type=Path, metavar="MEASUREMENTS", help="a folder, or files")
+    _out(command, "recovered.json, branches.csv and report.html", required=True)
+    add("--method", default="auto", help="a method's name (default: chosen by what is measured)")
+    add("--noise", help=f"{_NOISE} (default: estimated)")
+    add("--std-type", metavar="TYPE", help="line type for branches found without an impedance")
+    add("--matpower", action="store_true", help="also write recovered.m")
+    add("--strict", action="store_true", help="exit with 4 if anything is doubtful or unresolved")
+
+    grid = command.add_argument_group("the grid")
+    either = grid.add_mutually_exclusive_group()
+    either.add_argument("--net", help=f"the buses and known branches: {_NET}")
+    either.add_argument(
+        "--vn-kv", type=float, metavar="KV", help="line voltage, if there is no net"
+    )
+    add = grid.add_argument
+    add("--slack", metavar="BUS", help="the feeding bus, if there is no net (default: guessed)")
+    add("--hide", choices=("lines", "branches"), help="find these of the net anew, and compare")
+    add("--original", metavar="NET", help="the true grid, to compare with")
+
+    add = command.add_argument_group("where the files do not tell").add_argument
+    add("--units", default=(), metavar="LIST", help="such as V,kW or kV,rad,MW")
+    add("--voltage", choices=("line", "phase"), help="volts between lines, or against neutral")
+    add(
+        "--generation-positive",
+        nargs="*",
+        metavar="BUS",
+        help="these buses count generation as positive; all, if none is named",
+    )
+    add("--bus-key", choices=("index", "name"), help="what the bus labels are")
+    add("--encoding", help="of text files, such as cp1251")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+    add("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")
+
+
+def _compare(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("original", metavar="ORIGINAL", help=_NET)
+    add("recovered", metavar="RECOVERED", help="a net with the same bus indices")
+    _out(command, "comparison.csv and comparison.png")
+    add("--strict", action="store_true", help="exit with 4 if a branch is missed or false")

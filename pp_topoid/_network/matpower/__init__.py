@@ -1,0 +1,1 @@
+"""MATPOWER cases as nets, and nets as cases."""
