@@ -76,6 +76,10 @@ def identify(
 
         problem = replace(problem, tick=tick)
         name, estimate = _first_estimate(problem, measured, method, options)
+    if name == "likelihood":
+        from pp_topoid._methods.hidden_buses import reduction_notes
+
+        notes += reduction_notes(problem, estimate)
     return labelled(
         _with_unplaced(estimate.noted(*notes), problem),
         problem,

@@ -96,7 +96,9 @@ def from_distances(distance: Array, std: Array) -> Tree:
     return from_shared_paths(shared, _whole(spread), fit)
 
 
-def from_shared_paths(shared: Array, std: Array, fit: Fit | None = None) -> Tree:
+def from_shared_paths(
+    shared: Array, std: Array, fit: Fit | None = None, *, caution: float = 3.0
+) -> Tree:
     """Joins the deepest pair again and again, then contracts what does not differ from zero.
 
     Observed nodes may be leaves or inner nodes. Two of them are never merged, so an edge between
@@ -108,10 +110,11 @@ def from_shared_paths(shared: Array, std: Array, fit: Fit | None = None) -> Tree
         std: Of each entry. Infinite marks an entry that is unknown, such as the column of a node
             that injects nothing.
         fit: Takes the place of the fit for independent errors, where their correlation is known.
+        caution: Standard deviations taken off a depth, so that a vague one does not win by luck.
     """
     weight = _std_parts(std, shared) ** -2.0
     weighted = np.where(weight > 0, _parts(shared), 0) * weight
-    parent = _joined(weighted[:, 1:, 1:], weight[:, 1:, 1:])
+    parent = _joined(weighted[:, 1:, 1:], weight[:, 1:, 1:], caution)
     tree = Tree(len(shared), parent, np.zeros(len(parent)), np.ones(len(parent)))
     return contracted(tree, fit or (lambda tree: _independent_fit(tree, weighted, weight)))
 
@@ -145,7 +148,7 @@ def _merged(tree: Tree, edges: Array) -> Tree:
     return Tree(tree.n_observed, pairs[order, 0], tree.length[kept][order], tree.std[kept][order])
 
 
-def _joined(weighted: Array, weight: Array) -> Array:
+def _joined(weighted: Array, weight: Array, caution: float) -> Array:
     """The parents in the binary tree that has every node but the root as a leaf."""
     count = weight.shape[1]
     weighted, weight = (each + each.swapaxes(1, 2) for each in (weighted, weight))
@@ -155,9 +158,8 @@ def _joined(weighted: Array, weight: Array) -> Array:
     active = np.ones(count, bool)
 
     def depths(row: int) -> Array:
-        """Less one standard deviation, so that a vague reading does not win by luck."""
         known = np.maximum(weight[:, row], 1e-200)
-        depth = (mix * weighted[:, row] / known).sum(0) - np.sqrt((mix**2 / known).sum(0))
+        depth = (mix * weighted[:, row] / known).sum(0) - caution * np.sqrt((mix**2 / known).sum(0))
         depth[~active] = depth[row] = -np.inf
         return depth
 

@@ -10,7 +10,7 @@ from pp_topoid._data.result import Result
 from pp_topoid._errors import InputError, check_choice
 from pp_topoid._methods.arrays import Array, entries, pairs_of
 from pp_topoid._network.comparison import Comparison
-from pp_topoid._network.grid import Grid
+from pp_topoid._network.grid import Grid, injecting_buses
 from pp_topoid._network.matching import align
 from pp_topoid._network.nodal import Nodal
 from pp_topoid._network.solver import Net, check_net, run_power_flow
@@ -23,7 +23,9 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
     """Which branches were found, missed or invented, and how far parameters and voltages differ.
 
     Both grids are taken as the power flow sees them: parallel branches are one, fused buses are
-    one, and what is open or out of service is absent.
+    one, and what is open or out of service is absent. A discovered bus is matched to the true one
+    in its place. Of the buses that the recovered grid lacks, dead ends without load are not
+    counted, and branches in series through one count as a single branch.
 
     Args:
         net: The original.
@@ -55,7 +57,12 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
         power_flow = (
             None if model == "topology" else _voltage_differences(net, recovered, shared, dc)
         )
-    true, found, renamed = align(true, _fused_like(found, grid, set(discovered)), set(discovered))
+    found = _fused_like(found, grid, set(discovered))
+    injecting = {
+        int(grid.labels[grid.node_of[bus]]) for bus in injecting_buses(net) if bus in grid.node_of
+    }
+    slacks = set(grid.labels[grid.slacks].tolist())
+    true, found, renamed = align(true, found, set(discovered), injecting=injecting, slacks=slacks)
     base_ohm = net.bus.vn_kv.reindex(true.labels).to_numpy(float) ** 2 / grid.sn_mva
     return Comparison(
         model=model,

@@ -1,0 +1,144 @@
+"""Junctions that nobody meters: Yuan et al., section IV, and its form for noisy data.
+
+Hidden buses inject nothing, so the metered ones show the Kron reduction Y₁₁ − Y₁₂ Y₂₂⁻¹ Y₂₁. If
+the grid is a tree, that determines it, up to hidden buses with fewer than three branches.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
+from pp_topoid._methods import likelihood
+from pp_topoid._methods.arrays import components, pairs_of
+from pp_topoid._methods.distance_tree import Tree
+from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.hidden_buses.cliques import clique_tree, in_reduced_cliques
+from pp_topoid._methods.hidden_buses.phasors import is_plainly_meshed
+from pp_topoid._methods.hidden_buses.radial import MESHED, Radial, radial_grid
+from pp_topoid._methods.hidden_buses.refit import refitted
+from pp_topoid._methods.hidden_buses.regression import SPARE_STEPS, Impedances, Unsuitable
+from pp_topoid._methods.hidden_buses.tree_fit import best_tree
+from pp_topoid._methods.placing import Branches, new_branches
+from pp_topoid._methods.problem import Problem
+from pp_topoid._methods.rotation import unrotated
+from pp_topoid._methods.threads import blas_threads_for
+
+_ALGORITHMS: dict[str, Callable[[Impedances], Tree]] = {
+    "distances": best_tree,
+    "cliques": clique_tree,
+}
+# Unasked, one junction must have this many times the evidence that keeps the others.
+_LEAST_STRENGTH = 2.0
+# A weaker star could as well be a loop of four or five branches, blurred by the noise.
+_LEAST_STRENGTH_OF_STARS = 10.0
+
+
+def estimate(
+    problem: Problem, *, discover_buses: bool = True, algorithm: str = "distances"
+) -> Estimate:
+    """A tree with junctions if one explains the data, and otherwise the reduced equivalent.
+
+    Args:
+        discover_buses: False forbids buses that the net does not list.
+        algorithm: "distances" copes with noise; "cliques" is the paper's, for exact data.
+    """
+    _check_flag(discover_buses)
+    check_choice("algorithm", algorithm, _ALGORITHMS)
+    try:
+        with blas_threads_for(problem.size):
+            _check_prospects(problem)
+            turned, rotation = unrotated(problem)
+            radial, new = _search(turned, _ALGORITHMS[algorithm], discover_buses)
+            return refitted(turned, rotation, new)
+    except Unsuitable as reason:
+        metered = np.flatnonzero(problem.metered)
+        reduced = likelihood.estimate(problem.reduced(metered)).lifted(metered, problem.size)
+        return reduced.noted(
+            f"No hidden bus was found: {reason}. The result is the Kron-reduced equivalent "
+            "over the metered buses, in which a branch may stand for a path through hidden ones."
+        )
+
+
+def attempt(problem: Problem, *, discover_buses: bool = True) -> Estimate | None:
+    """The tree, if the data need junctions or unmetered buses for one; otherwise None."""
+    _check_flag(discover_buses)
+    if not discover_buses and problem.metered.all():
+        return None
+    try:
+        with blas_threads_for(problem.size):
+            _check_prospects(problem)
+            turned, rotation = unrotated(problem)
+            radial, new = _search(turned, best_tree, discover_buses)
+            if not _needs_hidden_buses(problem, radial, new):
+                return None
+            if radial.only_stars and problem.metered.all():
+                new = _as_doubtful_stars(new, problem.size)
+            return refitted(turned, rotation, new)
+    except (Unsuitable, NotIdentifiableError):
+        return None
+
+
+def reduction_notes(problem: Problem, found: Estimate) -> list[str]:
+    """Tells the user if the branches that another method found bear the mark of hidden buses."""
+    nodes = in_reduced_cliques(found.pairs[found.confident], found.admittance[found.confident])
+    note = (
+        f"The branches among buses {problem.named(nodes)} are in the proportions that an unmetered "
+        "junction leaves behind. They are a Kron-reduced equivalent: right for power flows, but "
+        "not real lines."
+    )
+    return [note] * bool(nodes)
+
+
+def _check_flag(discover_buses: bool) -> None:
+    if not isinstance(discover_buses, bool | np.bool_):
+        raise InputError(f"discover_buses is {discover_buses!r}; give True or False.")
+
+
+def _check_prospects(problem: Problem) -> None:
+    """Rules a tree out where that is cheap."""
+    known = pairs_of(problem.known)
+    part = components(known, problem.size)
+    if len(known) > problem.size - len(set(part)):
+        raise Unsuitable("the known branches form a loop")
+    if np.isin(part[problem.metered], part[problem.slacks]).all():
+        raise Unsuitable("the known branches already supply every metered bus")
+    if len(unmetered := problem.slacks[~problem.metered[problem.slacks]]):
+        raise Unsuitable(f"the sources at buses {problem.named(unmetered)} have no meter")
+    if problem.n_steps <= SPARE_STEPS:
+        raise Unsuitable(f"{problem.n_steps} steps are too few")
+    if is_plainly_meshed(problem):
+        raise Unsuitable(MESHED)
+
+
+def _search(
+    problem: Problem, find_tree: Callable[[Impedances], Tree], discover_buses: bool
+) -> tuple[Radial, Branches]:
+    radial = radial_grid(problem, find_tree)
+    new = new_branches(problem, radial.branches)
+    if new is None or not len(new.pairs):
+        raise Unsuitable(
+            "the tree that the readings show contradicts the known or allowed branches"
+        )
+    if not discover_buses and new.pairs.max() >= problem.size:
+        raise Unsuitable("discover_buses=False forbids the junctions that the readings show")
+    return radial, new
+
+
+def _needs_hidden_buses(problem: Problem, radial: Radial, new: Branches) -> bool:
+    listed = new.pairs[new.pairs < problem.size]
+    if not problem.metered[listed].all():
+        return True
+    least = _LEAST_STRENGTH_OF_STARS if radial.only_stars else _LEAST_STRENGTH
+    return len(listed) < new.pairs.size and radial.strength > least and not radial.rivalled
+
+
+def _as_doubtful_stars(new: Branches, size: int) -> Branches:
+    note = (
+        "Each discovered bus joins three metered ones, and a triangle of branches among those fits "
+        "equally well. Pass method='hidden_buses' if the grid is radial, or discover_buses=False "
+        "if every bus is metered."
+    )
+    confident = new.confident & (new.pairs < size).all(axis=1)
+    return replace(new, confident=confident, notes=[*new.notes, note])
