@@ -13,15 +13,17 @@ from pp_topoid._methods.snapshots.peel import Peeler
 from pp_topoid._methods.snapshots.readings import Readings
 from pp_topoid._methods.snapshots.search import SEARCHES, Search
 from pp_topoid._methods.snapshots.shifts import phase_shifts
-from pp_topoid._methods.snapshots.view import MARGIN, View
+from pp_topoid._methods.snapshots.view import View
 
+UNVERIFIED = "no set of branches could be verified; more snapshots, or more varied ones, may help"
 _SUBSETS = 12
+_FEW_STEPS = 4
 
 
 def peeled(problem: Problem, searches: Sequence[Search] = SEARCHES) -> Estimate:
     """The branches that `searches` find and the snapshots prove; maybe none."""
     readings, ledger = Readings.of(problem), Ledger.empty(problem.size)
-    idle = problem.has("p") & ~(abs(readings.power) > MARGIN * readings.power_std).any(axis=0)
+    idle = readings.idle
     for centred in (False, True):
         before = -1
         while before < (before := int(ledger.closed.sum())):
@@ -51,15 +53,16 @@ def _step_subsets(problem: Problem, readings: Readings, ledger: Ledger) -> Itera
     if not gaps.any():
         yield everything
         return
-    whole = ~gaps.any(axis=1)
-    yield np.flatnonzero(whole)
-    yield everything
+    yield np.flatnonzero(~gaps.any(axis=1))
+    # A row would be solved past an idle node that has a gap, so such steps are avoided.
+    safe = ~np.isnan(readings.angle[:, readings.idle & problem.has("va")]).any(axis=1)
+    if safe.sum() < min(_FEW_STEPS, problem.n_steps):
+        safe |= True
+    # The more steps, the more nodes have a gap in one of them.
+    most = max(_FEW_STEPS + 1, int(0.1 / gaps.mean()))
     rng = np.random.default_rng(int(ledger.closed.sum()))
     for node in rng.permutation(np.flatnonzero(gaps.any(axis=0)))[:_SUBSETS]:
-        steps = np.flatnonzero(~gaps[:, node])
-        # The more steps, the more nodes have a gap in one of them.
-        most = max(6, int(0.1 / gaps.mean()))
-        yield np.sort(rng.permutation(steps)[:most])
+        yield np.sort(rng.permutation(np.flatnonzero(safe & ~gaps[:, node]))[:most])
 
 
 def _estimate(problem: Problem, readings: Readings, ledger: Ledger, idle: Array) -> Estimate:
@@ -74,12 +77,12 @@ def _estimate(problem: Problem, readings: Readings, ledger: Ledger, idle: Array)
     notes = []
     if len(chosen := np.unique(pairs[ledger.column("chosen", bool)])) and idle[chosen].any():
         notes.append(
-            f"Buses {problem.named(chosen[idle[chosen]])} inject nothing, so a branch that passes "
-            "one of them by looks the same as a stronger path through it. The path was chosen."
+            f"Nothing is injected at {problem.named(chosen[idle[chosen]])}, so a branch that passes "
+            "such a bus by looks the same as a stronger path through it. The path was chosen."
         )
     if shift is not None and shift.any():
         notes.append(
-            f"{np.count_nonzero(shift)} branches shift the phase. Within a loop, angles and bus "
+            f"Branches with a phase shift: {np.count_nonzero(shift)}. In a loop, angles and bus "
             "powers do not show which branch does; the fewest and likeliest were chosen."
         )
     return Estimate(
@@ -112,7 +115,8 @@ def _confident(problem: Problem, ledger: Ledger, idle: Array) -> Array:
     # Idle buses in a row look like the same buses on parallel paths.
     doubtful |= idle[pairs].all(axis=1) & by_choice[pairs].any(axis=1)
     doubtful |= np.isin(pairs, _stand_ins(problem, ledger, idle)).any(axis=1)
-    doubtful |= np.array([not ledger.closed[list(b.bypassed)].all() for b in ledger.branches], bool)
+    placed = ledger.closed & np.isin(np.arange(problem.size), pairs)
+    doubtful |= np.array([not placed[list(b.bypassed)].all() for b in ledger.branches], bool)
     return ~doubtful
 
 
@@ -135,7 +139,7 @@ def _unresolved(problem: Problem, ledger: Ledger, idle: Array) -> dict[int, str]
         elif node in ledger.ambiguous:
             why = "several sets of branches fit equally, as when loads move in proportion"
         else:
-            why = "no set of branches could be verified; more snapshots, or more varied, may help"
+            why = UNVERIFIED
         reasons[node] = why
     for node in _stand_ins(problem, ledger, idle):
         reasons[node] = "it injects nothing, and another such bus always has the same angle"

@@ -21,6 +21,7 @@ class Readings:
     Attributes:
         unexplained: The injections less what the known branches carry.
         power_std: One value per node.
+        idle: The nodes that read zero power whenever they are read. Their gaps count as zero.
     """
 
     angle: Array
@@ -28,6 +29,7 @@ class Readings:
     unexplained: Array
     angle_std: float
     power_std: Array
+    idle: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "Readings":
@@ -42,12 +44,16 @@ class Readings:
         rounding = _rounding_std(problem.p * problem.sn_mva) / problem.sn_mva
         power_std = np.maximum(relative * size, _ROUNDING * size.max())
         power_std = np.maximum(power_std, rounding * _is_rounded(angle_std))
+        power_std = np.where(size < _DUST * size.max(), np.maximum(size, power_std), power_std)
+        idle = problem.has("p") & (size <= power_std)
+        power = np.where(idle, 0.0, problem.p)
         return cls(
             angle=angle,
-            power=problem.p,
-            unexplained=problem.p - (problem.known_dc @ angle.T).T - problem.dc_offset,
+            power=power,
+            unexplained=power - (problem.known_dc @ angle.T).T - problem.dc_offset,
             angle_std=float(angle_std),
-            power_std=np.where(size < _DUST * size.max(), np.maximum(size, power_std), power_std),
+            power_std=power_std,
+            idle=idle,
         )
 
 
@@ -60,9 +66,11 @@ def _unwrapped(angle: Array) -> Array:
     """Rejoins the steps that a drifting reference has pushed across ±180°."""
     ordered = np.sort(angle, axis=1)
     gaps = np.nan_to_num(np.diff(ordered, axis=1))
-    spread = gaps.sum(axis=1)
-    torn = (gaps.max(axis=1) > np.pi) & (spread < 2 * np.pi)
-    if not torn.any() or np.nanmin(angle) < -np.pi - 1e-9:
+    torn = gaps.max(axis=1) > np.pi
+    if not torn.any() or not any(
+        start - 1e-9 <= np.nanmin(angle) and np.nanmax(angle) <= start + 2 * np.pi + 1e-9
+        for start in (-np.pi, 0.0)
+    ):
         return angle
     below = ordered[np.arange(len(angle)), gaps.argmax(axis=1)]
     return angle + 2 * np.pi * (torn[:, None] & (angle <= below[:, None]))
