@@ -127,6 +127,18 @@ def _within(matrix: Array) -> Array:
     return np.add.outer(matrix.diagonal(), matrix.diagonal()) - matrix - matrix.T
 
 
+def _bounded_step(information: Array, score: Array, weights: Array) -> Array:
+    """Newton's step, with the other weights making up for those that hit their bound."""
+    step, free = -0.9 * weights, np.ones(len(weights), bool)
+    while free.any():
+        rest = score[free] - information[np.ix_(free, ~free)] @ step[~free]
+        step[free] = ridged_inverse(information[np.ix_(free, free)]) @ rest
+        if not (beyond := step < -0.9 * weights).any():
+            break
+        step[beyond], free[beyond] = -0.9 * weights[beyond], False
+    return step
+
+
 @dataclass(frozen=True)
 class _Model:
     sample: Array
@@ -161,8 +173,8 @@ class _Model:
         current = self.deviance(pairs, weights)
         for _ in range(_NEWTON_STEPS):
             score, parts = self.derivatives(pairs, weights)
-            covariance = ridged_inverse(self.information(parts, pairs, pairs))
-            step, before = covariance @ score[tuple(pairs.T)], current
+            information = self.information(parts, pairs, pairs)
+            step, before = _bounded_step(information, score[tuple(pairs.T)], weights), current
             for length in 0.3 ** np.arange(8):
                 trial = np.clip(weights + length * step, 0.1 * weights, 3 * weights.max())
                 if (value := self.deviance(pairs, trial)) < current:
@@ -170,7 +182,7 @@ class _Model:
                     break
             if before - current < 0.05 + 1e-3 * current:
                 break
-        return weights, np.sqrt(abs(covariance.diagonal()))
+        return weights, np.sqrt(abs(ridged_inverse(information).diagonal()))
 
     def pruned(
         self, pairs: Array, weights: Array, known: Array, listing: float

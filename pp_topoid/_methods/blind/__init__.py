@@ -32,7 +32,7 @@ def estimate(
     Args:
         algorithm: "covariance" fits a sparse B to cov(P) and tests the fit. "descent" is the
             paper's block coordinate descent; it tests nothing, so no branch is confident.
-        penalty: The descent's μ, as a share of the least μ that gives an empty grid.
+        penalty: The descent's μ, as a share of the first step's largest gradient.
         solver: For the descent's topology step: "admm", or the slower reference "cvxpy".
         detrend: The steps of a moving mean to subtract; None subtracts the overall mean.
     """

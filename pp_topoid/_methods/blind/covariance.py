@@ -36,13 +36,15 @@ def from_covariance(problem: Problem, detrend: Any) -> Estimate:
     fit = _best_fit(problem, covariance, count)
     # A graph that leaves fewer covariances to check than it has weights could fit by luck.
     tested = fit.fits and fit.freedom >= max(len(fit.pairs), 6)
+    starlike = _is_starlike(fit.pairs, problem.size)
+    tested = tested and not starlike
     found = new_branches(problem, fit.pairs, fit.weights, fit.confident & tested)
     found = replace(found, misfit=fit.misfit).noted(*notes)
     if tested:
         return found
     cause = (
         "The grid is too small or too dense to test whether independent angles drive the powers."
-        if fit.fits or fit.freedom == 0
+        if (fit.fits and not starlike) or fit.freedom == 0
         else "No sparse grid with independent angles explains the powers; their correlations "
         "come from load profiles or dispatch."
     )
@@ -66,6 +68,13 @@ def _best_fit(problem: Problem, covariance: Array, count: float) -> RootFit:
     other = fit_root(covariance, gains, noise, count, known, allowed, problem.tick)
     price = 2 * np.log(problem.size**2)
     return min(fit, other, key=lambda each: each.deviance + price * len(each.pairs))
+
+
+def _is_starlike(pairs: Array, size: int) -> bool:
+    """Loads with one profile, balanced by one bus, have the covariance of a star around it."""
+    degree = np.bincount(pairs.ravel(), minlength=size)
+    leaves = np.bincount(pairs.ravel(), degree[pairs[:, ::-1].ravel()] == 1, minlength=size)
+    return bool(leaves.max() > max(3, size / 4))
 
 
 def _independent(covariance: Array, count: float, slacks: Array) -> bool:

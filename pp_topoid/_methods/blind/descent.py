@@ -15,9 +15,9 @@ from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 
 SOLVERS = ("admm", "cvxpy")
-_PENALTY = 0.05
+_PENALTY = 0.01
 _ROUNDS, _TOLERANCE = 100, 1e-6
-_ADMM_STEPS = 300
+_ADMM_STEPS = 100
 # Weights below this share of the largest are not listed.
 _NEGLIGIBLE = 0.02
 
@@ -77,7 +77,7 @@ def topology_step(powers: Array, angles: Array, mu: float, free: Array) -> Array
         cone = (vectors * np.maximum(values, 0)) @ vectors.T
         sparse_dual, cone_dual = shifted - sparse, cone_dual + matrix - cone
         gap = abs(sparse - cone).max() + abs(sparse - before).max() + abs(matrix - cone).max()
-        if gap <= 1e-5 * abs(matrix).max():
+        if gap <= 1e-4 * abs(matrix).max():
             break
     return cone
 

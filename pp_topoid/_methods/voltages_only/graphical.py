@@ -11,7 +11,7 @@ from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
-from pp_topoid._methods.samples import critical_score, on_nodes
+from pp_topoid._methods.samples import critical_score, on_nodes, ridged_inverse
 from pp_topoid._methods.voltages_only import couplings as cp
 from pp_topoid._methods.voltages_only.model import Model
 from pp_topoid._methods.voltages_only.moments import Moments
@@ -87,6 +87,14 @@ def _proposed(problem: Problem, voltages: Voltages, rule: Rule, options: Options
         covariance, count, options.estimator, options.penalty, problem.tick
     )
     couplings = cp.couplings_of(voltages, precision)
+    if options.estimator == "nodewise":
+        # Separate regressions do not make one consistent matrix, which the general errors need.
+        couplings = replace(couplings, score=couplings.strength * np.sqrt(count))
+    if options.estimator != "inverse" and count >= needed:
+        # The slack's row is a sum over all entries, in which a penalty's bias would pile up.
+        plain, ground = cp.couplings_of(voltages, ridged_inverse(covariance)), voltages.ground
+        for own, exact in ((couplings.score, plain.score), (couplings.strength, plain.strength)):
+            own[ground] = own[:, ground] = exact[ground]
     if options.threshold is None:
         significant = abs(couplings.score) > critical_score(_RISK, problem.size)
     else:
@@ -141,8 +149,8 @@ def _refined(
     sure[voltages.ground] &= trust_ground
     sure &= sure.T
     edges, disturbed = as_graph(model.pairs, problem.size), search.disturbance(model) > 0
-    if disturbed.any():
-        # Where the model fails, a loop is more likely the fit's excuse than a branch.
+    if disturbed.any() and (model.n_profiles or not data.has_phase):
+        # Where the model lacks so much, a loop is more likely the fit's excuse than a branch.
         calm = edges & ~np.logical_or.outer(disturbed, disturbed)
         edges = completed(known | sure | (calm & tree), data.distances, allowed)
     found = _topology(problem, voltages, edges & ~known, sure)

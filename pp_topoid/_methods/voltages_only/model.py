@@ -44,6 +44,10 @@ class Model:
     def n_profiles(self) -> int:
         return self.loadings.shape[1] - len(self.loadings)
 
+    @property
+    def n_loops(self) -> int:
+        return len(self.pairs) - len(np.unique(self.pairs)) + 1
+
     @cached_property
     def response(self) -> Array:
         return np.linalg.inv(self.data.flow_matrix(self.pairs, self.weights))
@@ -94,6 +98,14 @@ class Model:
         return np.setdiff1d(
             self.data.node, self.data.node[own > min(0.5, 2 / np.sqrt(self.data.count))]
         )
+
+    def faint_nodes(self) -> Array:
+        """Nodes whose own fluctuation is less than the error that noise puts on their injection."""
+        flow = self.data.flow_matrix(self.pairs, self.weights)
+        noise = np.tensordot(self.noise, self.data.noise_shapes, 1)
+        error = ((flow @ noise) * flow.conj()).sum(axis=1).real
+        own = (abs(self.loadings[:, : len(flow)]) ** 2).sum(axis=1)
+        return np.setdiff1d(self.data.node, self.data.node[own > error])
 
     def branch_terms(self, pairs: Array, changes: Array) -> Terms:
         """For adding `changes` to the weights of `pairs`."""
@@ -179,6 +191,8 @@ class Model:
     def fitted(self) -> "Model":
         """Fisher scoring with Levenberg's damping, which also copes with the unknown scale."""
         model, damping = self, 1e-3 * self.data.count
+        if self.deviance == np.inf:
+            return self
         for _ in range(_STEPS):
             score, fisher = model.derivatives(model.terms())
             for _ in range(12):

@@ -11,6 +11,8 @@ from pp_topoid._methods.voltages_only.voltages import Voltages
 # branch, and no further than this many steps could tell.
 _FLOOR = 1e-2
 _MOST_STEPS = 20_000
+# One profile alone bends into further directions with up to this share of its variance.
+_CURVATURE = 3e-6
 
 
 class Moments:
@@ -60,14 +62,14 @@ class Moments:
 
     def sources(self) -> int:
         """How many independent fluctuations stand out of the noise and the rounding."""
-        values = np.linalg.eigvalsh(self.covariance)
+        values = np.linalg.eigvalsh(self.covariance - np.diag(self.floor))
         spread = np.sqrt(len(values) / self.count)
         noise = self.first_noise.max() * (1 + spread) ** 2
         if not self.noise_is_stated and len(values) > 5 and spread < 0.7:
             noise = values[0] * ((1 + spread) / (1 - spread)) ** 2
         elif not self.noise_is_stated:
             noise = 0
-        return int((values > 1.2 * noise + 2 * self.floor.max()).sum())
+        return int((values > 1.2 * noise + _CURVATURE * values[-1]).sum())
 
     def partial_correlations(self) -> Array:
         """Nodes by nodes, of the last channel or the phasor; the ground's by zero row sums."""

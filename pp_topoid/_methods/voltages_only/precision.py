@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.samples import ridged_inverse
 
@@ -29,26 +28,43 @@ def estimate_precision(
 
 
 def _graphical_lasso(correlation: Array, count: int, penalty: float | None) -> Array:
-    from sklearn.covariance import graphical_lasso
-    from sklearn.exceptions import ConvergenceWarning
+    """Equation 10 through its dual: max log det(S + U), with |U| ≤ λ off the diagonal.
+
+    scikit-learn's solver starts from a shrunken matrix outside that box, and on correlations as
+    close to 1 as those of voltages it ends in a FloatingPointError.
+    """
+    from scipy.optimize import Bounds, minimize
 
     size = len(correlation)
     if penalty is None:
-        # Neighbours correlate almost fully, so the usual √(log N / T) is scaled to what is left
-        # of a voltage's variance once the others are known.
+        # The usual √(log N / T), scaled to what is left of a voltage's variance given the others.
         left = (
             1 / ridged_inverse(correlation).diagonal() if count > 2 * size else _gaps(correlation)
         )
-        penalty = 0.1 * np.sqrt(np.log(size + 1) / count) * float(np.median(left))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return graphical_lasso(correlation, penalty, mode="lars", max_iter=20, tol=1e-2)[1]
-    except (FloatingPointError, np.linalg.LinAlgError):
-        raise NotIdentifiableError(
-            f"The voltages are too collinear for the graphical lasso at penalty={penalty:.2g}. "
-            "Raise the penalty, or use estimator='nodewise'."
-        ) from None
+        penalty = 0.1 * np.sqrt(np.log(size + 1) / count) * max(float(np.median(left)), 1e-9)
+    upper = np.triu_indices(size, 1)
+
+    def inverse_at(shares: Array) -> tuple[float, Array]:
+        shift = np.zeros((size, size))
+        shift[upper] = penalty * shares
+        values, vectors = np.linalg.eigh(correlation + shift + shift.T)
+        # Below a safe level the logarithm goes on as its tangent, so trial steps stay finite.
+        safe = np.maximum(values, 1e-3 * penalty)
+        log_det = float(np.sum(np.log(safe) + (values - safe) / safe))
+        return log_det, vectors / safe @ vectors.T
+
+    def cost(shares: Array) -> tuple[float, Array]:
+        log_det, inverse = inverse_at(shares)
+        return -log_det / penalty, -2 * inverse[upper]
+
+    if size == 1:
+        return np.ones((1, 1))
+    limits = {"maxiter": 500, "ftol": 1e-13}
+    start = -correlation[upper]
+    shares = minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=Bounds(-1, 1), options=limits
+    ).x
+    return inverse_at(shares)[1]
 
 
 def _gaps(correlation: Array) -> Array:

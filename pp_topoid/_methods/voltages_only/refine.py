@@ -7,9 +7,16 @@ import numpy as np
 
 from pp_topoid._methods.arrays import Array, components
 from pp_topoid._methods.samples import critical_score
-from pp_topoid._methods.voltages_only.model import Model, joined, solve_damped
+from pp_topoid._methods.voltages_only.model import Model
 from pp_topoid._methods.voltages_only.moments import Moments
 from pp_topoid._methods.voltages_only.rules import as_graph, completed, two_steps
+from pp_topoid._methods.voltages_only.significance import (
+    forward_selection,
+    score_test,
+    total_weights,
+    typical_weights,
+    wald_scores,
+)
 
 _LISTING_RISK, _CONFIDENCE_RISK = 1e-2, 1e-6
 _ROUNDS, _FAILURES, _MOST_PROFILES = 12, 4, 6
@@ -17,8 +24,6 @@ _ROUNDS, _FAILURES, _MOST_PROFILES = 12, 4, 6
 _MODEL_ERROR = 0.05
 # If more than this share of the buses break the model, the rest is not trusted either.
 _MOST_DISTURBED = 0.25
-# The information given to every parameter, so that the unknown scale can be inverted.
-_VAGUE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,21 @@ class Refinement:
 
     def best(self, proposed: Array) -> Model:
         """The proposed graph if it explains the data; else the best that repairs can reach."""
+        model = self._searched(proposed)
+        if model.n_profiles > 3 or not (model.n_profiles or model.n_loops):
+            return model
+        # A shared profile misleads the first tree, and a few loops can mimic it. So a tree that
+        # is grown without the largest common movements gets its chance too.
+        count = max(model.n_profiles, 1)
+        distances = self.data.voltages.distances(without=count)
+        rival = self._fresh(completed(self.known, distances, self.allowed), count)
+        if model.n_profiles:
+            return self._swapped(min(model, self._repaired(rival), key=self._cost))
+        if rival.n_profiles and self._cost(rival) < 3 * self._cost(model):
+            return min(model, self._swapped(rival), key=self._cost)
+        return model
+
+    def _searched(self, proposed: Array) -> Model:
         models = []
         for start in self._starts(proposed):
             models.append(Model.start(self.data, np.argwhere(np.triu(start))).fitted())
@@ -80,15 +100,18 @@ class Refinement:
         """
         graph = as_graph(model.pairs, len(self.known))
         rivals = np.argwhere(np.triu(two_steps(graph, graph) & ~graph & self.allowed))
-        sure = self._significance(model, rivals) > self._least_score(_CONFIDENCE_RISK, 4)
+        sure = wald_scores(model, rivals) > self._least_score(_CONFIDENCE_RISK, 4)
         disturbed = self.disturbance(model) > 0
         # Profiles and loops can stand in for each other, so a fit with both proves nothing.
-        loops = len(model.pairs) - len(np.unique(model.pairs)) + 1
+        loops = model.n_loops
         if disturbed.mean() > _MOST_DISTURBED or (model.n_profiles and (loops or disturbed.any())):
             return np.zeros_like(sure)
         # A triangle looks just like a star around a bus that injects nothing.
         sure &= ~two_steps(graph, graph & ~self.known)[tuple(model.pairs.T)]
         disturbed |= graph[disturbed].any(axis=0)
+        if loops:
+            # Noise can hide a loop's true course behind another that fits as well.
+            disturbed[model.faint_nodes()] = True
         noise = 2 * model.noise.sum()
         stands_out = self.data.distances[tuple(model.pairs.T)] > 1.5 * noise
         return sure & stands_out & ~disturbed[model.pairs].any(axis=1)
@@ -114,6 +137,32 @@ class Refinement:
             model = best
         return self._better(model, self._without_meshes(model))
 
+    def _swapped(self, model: Model) -> Model:
+        """Lets neighbours trade places where the fit is worst; no single branch can do that."""
+        size, ground = len(self.known), self.data.voltages.ground
+        for _ in range(_FAILURES):
+            worst = model.correlations().max(axis=1)[model.pairs].sum(axis=1)
+            worst[(model.pairs == ground).any(axis=1)] = 0
+            for pair in model.pairs[np.argsort(-worst)[: min(_FAILURES, np.count_nonzero(worst))]]:
+                order = np.arange(size)
+                order[pair] = pair[::-1]
+                graph = as_graph(order[model.pairs], size)
+                if (graph & ~self.allowed & ~self.known).any() or (self.known & ~graph).any():
+                    continue
+                trial = self._fresh(graph, model.n_profiles)
+                if self._cost(trial) < self._cost(model) - 1:
+                    model = self._pruned(trial)
+                    break
+            else:
+                break
+        return model
+
+    def _fresh(self, graph: Array, n_profiles: int) -> Model:
+        model = Model.start(self.data, np.argwhere(np.triu(graph)))
+        for _ in range(n_profiles):
+            model = (self._with_profile(model) or model).fitted()
+        return model
+
     def _better(self, model: Model, trial: Model | None) -> Model:
         if (
             trial is not None
@@ -133,18 +182,6 @@ class Refinement:
             return None
         return replace(model, pairs=model.pairs[~rims], weights=model.weights[~rims])
 
-    def _directions(self, model: Model, pairs: Array) -> Array:
-        """For new pairs, a weight like those of the weaker end's branches."""
-        totals = self._totals(model)
-        totals[self.data.voltages.ground] = np.inf
-        ends = totals[pairs]
-        return np.take_along_axis(ends, abs(ends).argmin(axis=1)[:, None], 1).ravel()
-
-    def _totals(self, model: Model) -> Array:
-        totals = np.zeros(len(self.known), model.weights.dtype)
-        np.add.at(totals, model.pairs.ravel(), np.repeat(model.weights, 2))
-        return totals
-
     def _with_branches(self, model: Model) -> Model | None:
         """Score tests of the pairs that skip a bus and of those whose injections correlate."""
         size = len(self.known)
@@ -156,13 +193,9 @@ class Refinement:
         new = np.argwhere(absent & near)
         if not len(new):
             return None
-        directions, own = self._directions(model, new), model.terms()
-        score, fisher = model.derivatives(joined(model.branch_terms(new, directions), own))
-        count = len(new)
-        explained = solve_damped(fisher[count:, count:], _VAGUE, fisher[count:, :count])
-        left = fisher[:count, :count] - fisher[:count, count:] @ explained
-        score = score[:count] - score[count:] @ explained
-        chosen, shares = _forward_selection(score, left, self.listing, size // 3 + 1)
+        directions = typical_weights(model, new)
+        score, left = score_test(model, new, directions)
+        chosen, shares = forward_selection(score, left, self.listing, size // 3 + 1)
         if not chosen:
             return None
         pairs, added = (
@@ -192,9 +225,9 @@ class Refinement:
         """Drops insignificant branches, lightest first; fewer at a time if the fit suffers."""
         size = len(self.known)
         kept, most, failures = self.known.copy(), len(model.pairs), 0
-        while failures < _FAILURES:
-            weak = (self._significance(model) < self.listing) & ~kept[tuple(model.pairs.T)]
-            share = abs(model.weights) / abs(self._totals(model))[model.pairs].min(axis=1)
+        while failures < _FAILURES and model.deviance < np.inf:
+            weak = (wald_scores(model) < self.listing) & ~kept[tuple(model.pairs.T)]
+            share = abs(model.weights) / abs(total_weights(model))[model.pairs].min(axis=1)
             stays, gone = np.ones(len(weak), bool), list[int]()
             for index in np.flatnonzero(weak)[np.argsort(share[weak])]:
                 pair = model.pairs[index]
@@ -218,65 +251,3 @@ class Refinement:
                 kept |= as_graph(model.pairs[gone], size)
                 failures += 1
         return model
-
-    def _significance(self, model: Model, rivals: Array | None = None) -> Array:
-        """Each branch's share in the weights at one of its ends, over that share's standard error.
-
-        Shares do not depend on the unknown scale of a feeder or of a lightly loaded part of it.
-        """
-        count, terms = len(model.pairs), model.terms()
-        turns = (1, 1j) if self.data.has_phase else (1,)
-        pairs = np.tile(model.pairs, (len(turns), 1))
-        changes = np.concatenate([turn * model.weights for turn in turns])
-        extra = 0
-        if rivals is not None:
-            directions = self._directions(model, rivals)
-            others = joined(
-                model.branch_terms(rivals, directions), model.correlation_terms(model.pairs)
-            )
-            terms, extra = joined(others, terms), others[0][0].shape[1]
-        fisher = model.derivatives(terms)[1]
-        own, cross = fisher[extra:, extra:], fisher[extra:, :extra]
-        explained = solve_damped(own, _VAGUE, cross)
-        left = np.maximum(fisher.diagonal()[:extra] - (cross * explained).sum(axis=0), _VAGUE)
-        totals, significance = self._totals(model), np.zeros(count)
-        for end in model.pairs.T:
-            gradient = np.zeros((len(own), count))
-            gradient[: len(pairs)] = -_shares_at(end, pairs, changes, totals)
-            gradient[np.arange(count), np.arange(count)] += 1
-            variance = abs((gradient * solve_damped(own, _VAGUE, gradient)).sum(axis=0))
-            if rivals is not None:
-                slopes = explained.T @ gradient
-                slopes[: len(rivals)] += _shares_at(end, rivals, directions, totals)
-                variance += (slopes**2 / left[:, None]).max(axis=0, initial=0)
-            has_balance = end != self.data.voltages.ground
-            significance = np.maximum(significance, has_balance / np.sqrt(variance + 1e-12))
-        return significance
-
-
-def _shares_at(nodes: Array, pairs: Array, changes: Array, totals: Array) -> Array:
-    """Pairs by nodes: by what share a change of the pair's weight changes the node's total."""
-    touches = (pairs[:, :, None] == nodes).any(axis=1)
-    return (touches * changes[:, None] / totals[nodes]).real
-
-
-def _forward_selection(
-    score: Array, fisher: Array, least: float, most: int
-) -> tuple[list[int], Array]:
-    """Picks parameters one by one, each significant and positive beside the earlier ones."""
-    chosen: list[int] = []
-    rest, left = score, fisher + _VAGUE * np.eye(len(score))
-    while len(chosen) < most:
-        value = rest / np.sqrt(np.maximum(left.diagonal(), _VAGUE))
-        value[chosen] = 0
-        best = int(np.argmax(value))
-        # What is far weaker than the first pick may be no more than its second-order effect.
-        if value[best] < least:
-            break
-        least = max(least, 0.3 * value[best])
-        chosen.append(best)
-        column = left[:, best] / max(left[best, best], _VAGUE)
-        rest, left = rest - column * rest[best], left - np.outer(column, left[best])
-    if not chosen:
-        return chosen, np.zeros(0)
-    return chosen, solve_damped(fisher[np.ix_(chosen, chosen)], _VAGUE, score[chosen])

@@ -122,5 +122,5 @@ def _check(problem: Problem, voltages: Voltages, free: Array, deviations: Array)
         )
     if voltages.values[:, free].std(axis=0).min() < 1e-12:
         raise NotIdentifiableError(
-            "Some angles do not vary against the slack's. Record a period in which the loads change."
+            "Some angles do not vary against the slack's. Record a period in which loads change."
         )

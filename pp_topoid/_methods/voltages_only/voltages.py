@@ -48,10 +48,14 @@ class Voltages:
     circular: bool
     notes: list[str]
 
-    def distances(self) -> Array:
-        """The variance of each pair's voltage difference; the ground stands for all slacks."""
-        gram = sum(each.T @ each for each in np.moveaxis(self.values, 2, 0)) / len(self.values)
-        return np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * np.asarray(gram), 0)
+    def distances(self, without: int = 0) -> Array:
+        """The variance of each pair's voltage difference, less `without` principal components."""
+        values = self.values
+        if without:
+            flat = values.reshape(len(values), -1)
+            values = _given(values, flat @ np.linalg.eigh(flat.T @ flat)[1][:, -without:])
+        gram = np.sum([each.T @ each for each in np.moveaxis(values, 2, 0)], axis=0) / len(values)
+        return np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram, 0)
 
     def load_angles(self, pairs: Array) -> Array:
         """The mean angle across each pair, less any vector group's multiple of 30°."""
