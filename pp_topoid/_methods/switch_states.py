@@ -151,7 +151,8 @@ class _Search:
         """Starts from the records; then, while the fit is poor, from elsewhere."""
         best = self.descend(self.recorded)
         for attempt in range(_RESTARTS):
-            if self.explains(best.point):
+            # A fitted noise explains any residual, so without a stated one two starts follow.
+            if self.explains(best.point) and (self.least_factor == 1 or attempt >= 2):
                 break
             if attempt < 2:
                 other = self.descend_firmly(best.point.closed | bool(attempt))
@@ -163,7 +164,7 @@ class _Search:
 
     def explains(self, point: _Point) -> bool:
         freedom = max(self.freedom, 1)
-        return bool(point.residual / self.least_factor <= 1.5 * chi2.isf(1e-4, freedom))
+        return bool(point.residual <= 1.5 * chi2.isf(1e-4, freedom))
 
 
 def estimate(

@@ -77,7 +77,7 @@ def _estimate(problem: Problem, readings: Readings, ledger: Ledger, idle: Array)
     notes = []
     if len(chosen := np.unique(pairs[ledger.column("chosen", bool)])) and idle[chosen].any():
         notes.append(
-            f"Nothing is injected at {problem.named(chosen[idle[chosen]])}, so a branch that passes "
+            f"Nothing is injected at {problem.named(chosen[idle[chosen]])}, so a branch passing "
             "such a bus by looks the same as a stronger path through it. The path was chosen."
         )
     if shift is not None and shift.any():
