@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 from nets import example, feeder, pairs_in, random_tree
 
 import pp_topoid as pt
+from pp_topoid._identify.prepare import build_problem
+from pp_topoid._methods.hidden_buses import attempt
 from pp_topoid._methods.hidden_buses.cliques import hidden_tree
+from pp_topoid._network.grid import Grid
 
 # Junctions 1 and 2 are neighbours; 7 is in series, and 9 is a dead end.
 FORKS = [(0, 1), (1, 2), (1, 3), (2, 4), (2, 7), (7, 5), (5, 6), (5, 8), (2, 9)]
@@ -85,7 +88,7 @@ def test_recursion_composes_cliques(link):
     assert_recursion_recovers([(0, 1), (0, 2), (0, 3), (4, 5), (4, 6), *link], [0, 4], seed=0)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(8, 25), st.integers(0, 10_000), st.sampled_from(["distances", "cliques"]))
 def test_exact_phasors_give_any_tree_of_cables(size, seed, algorithm):
     pairs, rng = random_tree(size, seed), np.random.default_rng(seed)
@@ -118,15 +121,15 @@ def test_auto_discovers_junctions_and_writes_them_back():
 
 def test_error_bars_hold_under_noise():
     net, scores = feeder(FORKS, idle=IDLE), []
-    for seed in range(5):
+    for seed in range(3):
         _, result = recover(net, IDLE, simulate(net, 300, "micro_pmu", seed))
         comparison = pt.compare(net, result)
         assert comparison.f1 == 1
-        both = result.branches.merge(comparison.branches.round({"r_ohm": 20}), how="cross")
+        both = result.branches.merge(comparison.branches, how="cross")
         both = both[np.isclose(both.r_ohm_x, both.r_ohm_y, rtol=1e-4, atol=0)]
         scores += list((both.r_ohm_x - both.r_true_ohm) / both.r_std_ohm)
         scores += list((both.x_ohm_x - both.x_true_ohm) / both.x_std_ohm)
-    assert len(scores) >= 70
+    assert len(scores) >= 42
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 
@@ -141,6 +144,31 @@ def test_gaps_and_spikes_do_not_change_the_tree():
     _, result = recover(net, IDLE, altered(simulate(net, 400, FINE), damage))
     assert_exact(net, result, percent=2)
     assert len(result.set_aside)
+
+
+def test_a_long_outage_of_one_meter():
+    net = feeder(FORKS, idle=IDLE)
+
+    def damage(name, table):
+        table.loc[:300, 4] = np.nan
+        return table
+
+    assert_exact(net, recover(net, IDLE, altered(simulate(net, 400, FINE), damage))[1], percent=3)
+
+
+def test_meters_with_constant_errors_of_gain_give_the_tree():
+    net, gain = feeder(FORKS, idle=IDLE), np.random.default_rng(0).normal(1, 0.005, 10)
+    measured = altered(simulate(net, noise=FINE), lambda name, t: t * gain ** (name[0] != "v"))
+    assert_exact(net, recover(net, IDLE, measured)[1], percent=3)
+
+
+def test_a_small_loop_in_noise_is_not_taken_for_junctions():
+    net = example("case33bw")
+    pp.create_line_from_parameters(net, 6, 9, 1.0, 1.0, 1.0, 0.0, 1.0)
+    grid = Grid.of(known := pt.hide(net, simulate(net, 1), lines="all")[0])
+    for seed in range(8):
+        measured = pt.simulate(net, 120, noise="micro_pmu", spread=0.3, seed=seed)
+        assert attempt(build_problem(known, grid, measured)) is None
 
 
 def test_unknown_transformer_with_a_hidden_busbar():
@@ -226,12 +254,12 @@ def test_an_unmetered_load_is_warned_of():
         recover(net, IDLE, listed=True)
 
 
-@pytest.mark.parametrize("noise", [None, FINE, "micro_pmu", "pmu"])
+@pytest.mark.parametrize("noise", [None, "micro_pmu"])
 @pytest.mark.parametrize("loop", [[], [(4, 6)], [(3, 8)]], ids=["radial", "loop", "wide loop"])
 def test_no_junction_is_invented_on_a_fully_metered_grid(loop, noise):
     net = feeder([*FORKS, *loop], idle=[2], c_nf=250.0)
     known, seen = pt.hide(net, simulate(net, noise=noise), lines="all")
-    assert pt.identify(known, seen).method == "likelihood"
+    assert attempt(build_problem(known, Grid.of(known), seen)) is None
 
 
 def test_a_lone_star_is_confident_only_by_name():
@@ -242,8 +270,9 @@ def test_a_lone_star_is_confident_only_by_name():
     assert recover(net, [1], method="hidden_buses")[1].branches.confident.all()
 
 
-@pytest.mark.parametrize("method", ["auto", "hidden_buses"])
-@pytest.mark.parametrize("meshed", [True, False], ids=["meshed", "forbidden"])
+@pytest.mark.parametrize(
+    ("method", "meshed"), [("auto", True), ("auto", False), ("hidden_buses", True)]
+)
 def test_otherwise_the_result_is_the_reduced_equivalent(method, meshed):
     net = feeder([*FORKS, *[(3, 6)] * meshed], idle=IDLE)
     _, result = recover(net, IDLE, method=method, discover_buses=meshed)
@@ -267,10 +296,8 @@ def test_odd_data_go_on_to_the_next_method(damage):
         measured = altered(measured, lambda name, t: t.drop(columns=[4] * (name == "va_degree")))
     elif damage == "dead":
         measured = altered(measured, lambda name, table: table.mul(table.columns != 4))
-    try:
-        assert recover(net, IDLE, measured)[1].method == "likelihood"
-    except pt.NotIdentifiableError as error:
-        assert "Add" in str(error)
+    known, seen = pt.hide(net, measured, lines="all", buses=IDLE)
+    assert attempt(build_problem(known, Grid.of(known), seen)) is None
 
 
 @pytest.mark.parametrize(

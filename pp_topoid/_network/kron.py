@@ -42,7 +42,7 @@ def kron_reduce(net: Net | pd.DataFrame, buses: Iterable[int]) -> pd.DataFrame:
         reduced = eliminate(matrix, kept).toarray()
     except RuntimeError:
         raise InputError(
-            "The block of the eliminated buses is singular, so no reduction exists; keep more buses."
+            "The block of the eliminated buses is singular and has no inverse; keep more buses."
         ) from None
     return pd.DataFrame(reduced, pd.Index(buses, name="bus"), pd.Index(buses))
 

@@ -88,7 +88,7 @@ def _matches(
 
 
 def _places(graph: nx.Graph, buses: list[int], anchors: list[int]) -> tuple[Array, Array]:
-    """Buses by anchors: those beyond each bus, seen from its island's first, and those next to it."""
+    """Buses by anchors: those beyond each bus, seen from its island's first, and its neighbours."""
     row = {bus: index for index, bus in enumerate([*anchors, *(set(graph) - set(anchors))])}
     beyond, seen = np.eye(len(row), len(anchors)), set[int]()
     for root in anchors:

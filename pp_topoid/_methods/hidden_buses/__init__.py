@@ -11,12 +11,13 @@ import numpy as np
 
 from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
 from pp_topoid._methods import likelihood
-from pp_topoid._methods.arrays import components, pairs_of
+from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.distance_tree import Tree
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.hidden_buses.cliques import clique_tree, in_reduced_cliques
+from pp_topoid._methods.hidden_buses.loops import mesh_fits_better
 from pp_topoid._methods.hidden_buses.phasors import is_plainly_meshed
-from pp_topoid._methods.hidden_buses.radial import MESHED, Radial, radial_grid
+from pp_topoid._methods.hidden_buses.radial import MESHED, Island, best_trees, checked_branches
 from pp_topoid._methods.hidden_buses.refit import refitted
 from pp_topoid._methods.hidden_buses.regression import SPARE_STEPS, Impedances, Unsuitable
 from pp_topoid._methods.hidden_buses.tree_fit import best_tree
@@ -50,8 +51,8 @@ def estimate(
         with blas_threads_for(problem.size):
             _check_prospects(problem)
             turned, rotation = unrotated(problem)
-            radial, new = _search(turned, _ALGORITHMS[algorithm], discover_buses)
-            return refitted(turned, rotation, new)
+            islands = best_trees(turned, _ALGORITHMS[algorithm])
+            return refitted(turned, rotation, _new_part(turned, islands, discover_buses))
     except Unsuitable as reason:
         metered = np.flatnonzero(problem.metered)
         reduced = likelihood.estimate(problem.reduced(metered)).lifted(metered, problem.size)
@@ -69,15 +70,26 @@ def attempt(problem: Problem, *, discover_buses: bool = True) -> Estimate | None
     try:
         with blas_threads_for(problem.size):
             _check_prospects(problem)
-            turned, rotation = unrotated(problem)
-            radial, new = _search(turned, best_tree, discover_buses)
-            if not _needs_hidden_buses(problem, radial, new):
-                return None
-            if radial.only_stars and problem.metered.all():
-                new = _as_doubtful_stars(new, problem.size)
-            return refitted(turned, rotation, new)
-    except (Unsuitable, NotIdentifiableError):
+            return _attempt(*unrotated(problem), discover_buses)
+    except (Unsuitable, NotIdentifiableError, np.linalg.LinAlgError):
         return None
+
+
+def _attempt(problem: Problem, rotation: Array, discover_buses: bool) -> Estimate | None:
+    islands, metered = best_trees(problem, best_tree), problem.metered
+    if metered.all() and not _junctions_are_proved(islands):
+        return None
+    new = _new_part(problem, islands, discover_buses)
+    ends_at_listed = not metered[new.pairs[new.pairs < problem.size]].all()
+    if not ends_at_listed and (
+        new.pairs.max() < problem.size
+        or not _junctions_are_proved(islands)
+        or any(mesh_fits_better(island.data, island.tree) for island in islands)
+    ):
+        return None
+    if metered.all() and all(island.only_stars for island in islands):
+        new = _as_doubtful_stars(new, problem.size)
+    return refitted(problem, rotation, new)
 
 
 def reduction_notes(problem: Problem, found: Estimate) -> list[str]:
@@ -112,26 +124,18 @@ def _check_prospects(problem: Problem) -> None:
         raise Unsuitable(MESHED)
 
 
-def _search(
-    problem: Problem, find_tree: Callable[[Impedances], Tree], discover_buses: bool
-) -> tuple[Radial, Branches]:
-    radial = radial_grid(problem, find_tree)
-    new = new_branches(problem, radial.branches)
+def _new_part(problem: Problem, islands: list[Island], discover_buses: bool) -> Branches:
+    new = new_branches(problem, checked_branches(problem, islands))
     if new is None or not len(new.pairs):
-        raise Unsuitable(
-            "the tree that the readings show contradicts the known or allowed branches"
-        )
+        raise Unsuitable("the readings' tree contradicts the known or the allowed branches")
     if not discover_buses and new.pairs.max() >= problem.size:
         raise Unsuitable("discover_buses=False forbids the junctions that the readings show")
-    return radial, new
+    return new
 
 
-def _needs_hidden_buses(problem: Problem, radial: Radial, new: Branches) -> bool:
-    listed = new.pairs[new.pairs < problem.size]
-    if not problem.metered[listed].all():
-        return True
-    least = _LEAST_STRENGTH_OF_STARS if radial.only_stars else _LEAST_STRENGTH
-    return len(listed) < new.pairs.size and radial.strength > least and not radial.rivalled
+def _junctions_are_proved(islands: list[Island]) -> bool:
+    least = _LEAST_STRENGTH_OF_STARS if all(i.only_stars for i in islands) else _LEAST_STRENGTH
+    return max(island.strength for island in islands) > least
 
 
 def _as_doubtful_stars(new: Branches, size: int) -> Branches:

@@ -6,13 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.hidden_buses.regression import Regression, Unsuitable, varying
+from pp_topoid._methods.hidden_buses.regression import SPARE_STEPS, Regression, Unsuitable, varying
 from pp_topoid._methods.likelihood.repair import Repair
 from pp_topoid._methods.likelihood.signals import Signals
 from pp_topoid._methods.problem import QUANTITIES, Problem
 from pp_topoid._methods.rotation import unrotated
 
 _WILD_SIGMAS = 7.0
+_LONGEST_FILLED_SHARE = 0.25
 _ROWS_LOOKED_AT = 24
 _SPARE_STEPS_FOR_A_LOOK = 40
 
@@ -28,7 +29,7 @@ class Phasors:
 
     @classmethod
     def of(cls, problem: Problem) -> "Phasors":
-        """`problem` must be unrotated. Gaps are filled only if few steps are complete."""
+        """`problem` must be unrotated."""
         nodes = np.flatnonzero(problem.metered)
         signals = Signals.of(
             problem if len(nodes) == problem.size else problem.reduced(nodes), dc=False
@@ -36,11 +37,7 @@ class Phasors:
         if signals.free_voltage.any():
             lacking = problem.named(nodes[signals.free_voltage])
             raise Unsuitable(f"buses {lacking} lack a voltage magnitude or angle")
-        complete = ~np.isnan(signals.readings).any(axis=(0, 2))
-        if complete.mean() > 0.5 and complete.sum() > 2 * len(nodes):
-            signals = signals.with_readings(signals.readings[:, complete])
-        elif not complete.all():
-            signals = Repair(signals).without_model()
+        signals = _without_gaps(signals)
         voltage, current = np.split(np.ascontiguousarray(signals.state.T), 2, axis=1)
         roots = np.flatnonzero(np.isin(nodes, problem.slacks))
         if not len(roots):
@@ -105,6 +102,20 @@ def has_no_tree_triples(phasors: Phasors) -> bool:
     unequal = abs(shared[:, None] - shared) > allowance
     i, j, k = np.array(list(combinations(range(len(rows)), 3))).T
     return bool((unequal[i, j, k] & unequal[j, k, i] & unequal[k, i, j]).mean() > 0.1)
+
+
+def _without_gaps(signals: Signals) -> Signals:
+    """Scattered gaps are filled if few steps are complete; an outage's filling would be fiction."""
+    missing = np.asarray(np.isnan(signals.readings).any(axis=0))
+    kept = np.asarray(~missing.any(axis=1))
+    if kept.all():
+        return signals
+    if kept.mean() < 0.5 or kept.sum() < 2 * signals.size:
+        kept = missing[:, missing.mean(axis=0) > _LONGEST_FILLED_SHARE].sum(axis=1) == 0
+    if kept.sum() <= SPARE_STEPS:
+        raise Unsuitable("too few steps have readings of every meter")
+    signals = signals.with_readings(signals.readings[:, kept])
+    return Repair(signals).without_model() if missing[kept].any() else signals
 
 
 def _of_steps(problem: Problem, steps: Array | slice) -> Problem:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 from pp_topoid._methods.arrays import Array, laplacian
 from pp_topoid._methods.distance_tree import Tree, least_evidence
-from pp_topoid._methods.hidden_buses.loops import loop_evidence, mesh_fits_better
+from pp_topoid._methods.hidden_buses.loops import loop_evidence
 from pp_topoid._methods.hidden_buses.phasors import Phasors, has_no_tree_triples
 from pp_topoid._methods.hidden_buses.regression import Impedances, Unsuitable, islands
 from pp_topoid._methods.hidden_buses.tree_fit import misfit, placement_margins
@@ -25,57 +25,64 @@ _WORST_METER = 0.03
 
 
 @dataclass(frozen=True)
-class Radial:
-    """The whole grid as the meters see it, its known branches included.
+class Island:
+    """What one source supplies, as the meters see it: known branches are part of the tree.
 
     Attributes:
-        profile: The voltage at no load over the root's, at each metered node; NaN elsewhere.
-        roots: The node that supplies each island.
-        strength: The evidence for the best-proved junction, over the least that keeps one.
-        only_stars: Each junction joins just three metered nodes, as a triangle would too.
-        rivalled: A grid with small loops and no junction explains the readings better.
+        nodes: The problem's node for each observed node of the tree.
     """
 
-    branches: Branches
-    profile: Array
-    roots: Array
-    strength: float
-    only_stars: bool
-    rivalled: bool
+    nodes: Array
+    data: Impedances
+    tree: Tree
+
+    @property
+    def junctions(self) -> Array:
+        return np.arange(self.tree.n_observed, self.tree.size)
+
+    @property
+    def strength(self) -> float:
+        """The evidence for the best-proved junction, over the least that keeps one."""
+        weakest = np.full(self.tree.size, np.inf)
+        np.minimum.at(weakest, self.tree.pairs, self.tree.evidence[:, None])
+        return weakest[self.junctions].max(initial=0) / least_evidence(self.tree.n_observed)
+
+    @property
+    def only_stars(self) -> bool:
+        """Whether each junction joins just three metered nodes, as a triangle would too."""
+        degree = np.bincount(self.tree.pairs.ravel())[self.junctions]
+        return bool((degree == 3).all() and self.tree.pairs.min(axis=1).max() < len(self.nodes))
 
 
-def radial_grid(problem: Problem, find_tree: Callable[[Impedances], Tree]) -> Radial:
-    """One tree per source. `problem` must be unrotated."""
+def best_trees(problem: Problem, find_tree: Callable[[Impedances], Tree]) -> list[Island]:
+    """One tree per source, not yet checked. `problem` must be unrotated."""
     phasors = Phasors.of(problem).without_wild_steps()
     if has_no_tree_triples(phasors):
         raise Unsuitable(MESHED)
-    parts, strengths, only_stars, rivalled = [], [0.0], True, False
-    profile, size = np.full(problem.size, np.nan, complex), problem.size
-    stated = problem.noise
+    stated, found = problem.noise, []
     most_noise = math.hypot(*stated) if stated and any(stated) else _WORST_METER
     for columns in islands(phasors.voltage, phasors.current, phasors.roots):
         problem.tick("joining buses by their distances")
-        if len(columns) < 2:
-            continue
-        data = Impedances.of(phasors.voltage[:, columns], phasors.current[:, columns], most_noise)
-        tree = _checked(data, find_tree(data))
-        rivalled |= mesh_fits_better(data, tree)
-        junctions = np.arange(tree.n_observed, tree.size)
-        node = np.r_[phasors.nodes[columns], size + np.arange(len(junctions))]
-        size += len(junctions)
-        profile[node[: tree.n_observed]] = data.profile
-        parts.append((node[tree.pairs], tree.length, tree.std, _confident(data, tree)))
-        for junction in junctions:
-            own = (tree.pairs == junction).any(axis=1)
-            strengths.append(tree.evidence[own].min() / least_evidence(tree.n_observed))
-            only_stars &= own.sum() == 3 and (tree.pairs[own].min(axis=1) < tree.n_observed).all()
-    if not parts:
+        if len(columns) > 1:
+            voltage, current = phasors.voltage[:, columns], phasors.current[:, columns]
+            data = Impedances.of(voltage, current, most_noise).calibrated()
+            found.append(Island(phasors.nodes[columns], data, find_tree(data)))
+    if not found:
         raise Unsuitable("only sources are metered")
-    branches = Branches(*map(np.concatenate, zip(*parts, strict=True)))
-    branches = _with_true_lengths(problem, branches, profile, size)
-    return Radial(
-        branches, profile, phasors.nodes[phasors.roots], max(strengths), only_stars, rivalled
-    )
+    return found
+
+
+def checked_branches(problem: Problem, found: list[Island]) -> Branches:
+    """The edges of all trees over the problem's nodes, if the trees explain the readings."""
+    parts, profile, size = [], np.ones(problem.size, complex), problem.size
+    for island in found:
+        tree = _checked(island.data, island.tree)
+        node = np.r_[island.nodes, size + np.arange(len(island.junctions))]
+        size += len(island.junctions)
+        profile[island.nodes] = island.data.profile
+        parts.append((node[tree.pairs], tree.length, tree.std, _confident(island.data, tree)))
+    pairs, length, std, confident = map(np.concatenate, zip(*parts, strict=True))
+    return _with_true_lengths(problem, Branches(pairs, length, std, confident), profile, size)
 
 
 def _checked(data: Impedances, tree: Tree) -> Tree:
@@ -115,7 +122,7 @@ def _with_true_lengths(problem: Problem, found: Branches, profile: Array, size: 
     level = inherited(found, np.r_[problem.vn_kv, np.full(size - problem.size, np.nan)])
     weights = np.where(np.equal(*level[found.pairs.T]), 1, 1e-9) / found.impedance
     matrix = laplacian(found.pairs, weights, size)
-    inverse = np.r_[1 / np.where(np.isnan(profile), 1, profile), np.zeros(size - problem.size)]
+    inverse = np.r_[1 / profile, np.zeros(size - problem.size)]
     if size > problem.size:
         inner = sp.csc_array(matrix[problem.size :][:, problem.size :])
         inverse[problem.size :] = spsolve(inner, -(matrix @ inverse)[problem.size :])

@@ -6,7 +6,8 @@ the regression of currents on voltages is not. In V/h and I·h every shunt and t
 hidden ones too, so on a tree Z_ij/(h_i h_j) is the length of the path that i and j share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -23,6 +24,9 @@ _ROUNDING = 1e-9
 # The share of a current, in power, that must be its own and not a mix of the others.
 _LEAST_OWN_SHARE = 1e-11
 _STEPS_FOR_SCALE = 500
+_GAIN_STD = 0.01
+# Gains must explain this many times the χ² that they would take from noise.
+_LEAST_SKEW = 5.0
 
 
 class Unsuitable(Exception):
@@ -105,6 +109,7 @@ class Impedances:
     std: Array
     row_weight: Array
     column_weight: Array
+    last_fit: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, voltage: Array, current: Array, most_noise: float) -> "Impedances":
@@ -132,6 +137,28 @@ class Impedances:
             std / abs(scale),
             row_weight * moduli,
             column_weight * moduli.conj(),
+        )
+
+    def calibrated(self) -> "Impedances":
+        """With each meter's constant error of gain taken out, if the readings show any.
+
+        Such an error scales one column, and so breaks the symmetry that every grid's matrix has.
+        """
+        weight = 1 / (self.std**2 + self.std.T**2)
+        np.fill_diagonal(weight, 0)
+        shared, prior = self.shared, np.eye(len(weight)) / _GAIN_STD**2
+        for step in range(3):
+            mean, skew = (shared + shared.T) / 2, shared - shared.T
+            coupling, pull = weight * abs(mean) ** 2, (weight * mean.conj() * skew).sum(axis=0)
+            total = np.diag(coupling.sum(axis=0) * (1 + 1e-12)) - coupling + prior
+            log_gain = np.linalg.solve(total, pull)
+            explained = np.vdot(log_gain, pull).real
+            if not step and explained < _LEAST_SKEW * (2 * self.injects.sum() + 10):
+                return self
+            shared = shared * np.exp(-log_gain)
+        # The gains are estimates too, which about doubles the variance.
+        return replace(
+            self, shared=shared, std=self.std * np.sqrt(2), row_weight=self.row_weight / 2
         )
 
     @property

@@ -41,7 +41,12 @@ class TermFit:
 
     @classmethod
     def of_tree(cls, data: Impedances, tree: Tree) -> "TermFit":
-        return cls.of(data, tree.paths[: tree.n_observed], data.shared)
+        """The last one is remembered, since each test of a tree starts from its fit."""
+        key = tree.parent.tobytes()
+        if key not in data.last_fit:
+            data.last_fit.clear()
+            data.last_fit[key] = cls.of(data, tree.paths[: tree.n_observed], data.shared)
+        return data.last_fit[key]
 
     @cached_property
     def pull(self) -> Array:

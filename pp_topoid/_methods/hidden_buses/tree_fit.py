@@ -17,6 +17,7 @@ from pp_topoid._methods.hidden_buses.regression import Impedances
 from pp_topoid._methods.hidden_buses.term_fit import TermFit, chi_square
 
 _CAUTIONS = (3.0, 6.0, 1.5)
+_MOST_FOR_FULL_FITS = 100
 _MOST_ROUNDS = 20
 _LEAST_GAIN = 1.0
 
@@ -26,7 +27,10 @@ def best_tree(data: Impedances) -> Tree:
     fit, price = partial(fitted_lengths, data), least_evidence(len(data.shared))
     best: list[tuple[float, Tree]] = []
     for caution in _CAUTIONS:
-        tree = _climbed(data, from_shared_paths(data.shared, data.std, fit, caution=caution))
+        # On a large grid the cheap fit of independent errors contracts first; splits mend it.
+        first_fit = fit if len(data.shared) <= _MOST_FOR_FULL_FITS else None
+        tree = from_shared_paths(data.shared, data.std, first_fit, caution=caution)
+        tree = _climbed(data, contracted(tree, fit))
         square, freedom = misfit(data, tree)
         best.append((square + price * tree.size, tree))
         # Starts differ only where the noise blurs some edge.
