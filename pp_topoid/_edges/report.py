@@ -116,13 +116,17 @@ def _branches(result: Result, bus: Callable[[int], str]) -> str:
         values, spreads = table[f"{symbol}_ohm"], _INTERVAL * table[f"{symbol}_std_ohm"]
         if values.notna().any():
             columns[f"{symbol.upper()} (Ω)"] = map(html.with_interval, values, spreads)
-            columns[f"{symbol.upper()} interval"] = html.error_bars(values, spreads)
+            if (shares := spreads / values.abs()).notna().any():
+                widest = 10 ** np.clip(np.ceil(np.log10(shares.max() + 1e-12)), -2, 0)
+                columns[f"{symbol.upper()} ±{widest:.0%}"] = [
+                    html.error_bar(each, widest) for each in shares
+                ]
     for column, heading, usual in (
         ("c_nf", "C (nF)", 0),
         ("ratio", "Ratio", 1),
         ("shift_degree", "Shift (°)", 0),
     ):
-        if (table[column].fillna(usual) != usual).any():
+        if (abs(table[column] - usual) > 5e-4).any():
             columns[heading] = map(html.number, table[column])
     if result.model == "topology":
         columns["Weight"] = map(html.number, table.weight)
@@ -130,7 +134,7 @@ def _branches(result: Result, bus: Callable[[int], str]) -> str:
     else:
         caption = (
             "Ohms refer to the from-bus's voltage. ± and the bars are 95% intervals, where the "
-            "method gives them; the bars of a column share one scale, with a line at zero."
+            "method gives them; a bar's full width is the share of the value in its heading."
         )
     return f"<p>{caption}</p>" + html.table(list(columns), zip(*columns.values(), strict=True), 3)
 

@@ -1,13 +1,10 @@
 """The report's markup. Cells and bodies are HTML already; titles and facts are escaped here."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
 
-import numpy as np
-import pandas as pd
-
-from pp_topoid._edges.plot_style import BLUE, GREY, ORANGE
+from pp_topoid._edges.plot_style import BLUE, ORANGE
 
 _BAR_WIDTH = 120
 _STYLE = f"""
@@ -100,23 +97,15 @@ def with_interval(value: float, spread: float) -> str:
     return f"{number(value)} ± {'∞' if math.isinf(spread) else format(spread, '.2g')}"
 
 
-def error_bars(values: pd.Series, spreads: pd.Series) -> Iterator[str]:
-    """A small picture per row: the value as a dot, and its interval as a bar."""
-    finite = values[np.isfinite(values)]
-    low, high = 1.15 * min(finite.min(), 0), 1.15 * max(finite.max(), 0)
-
-    def at(value: float) -> str:
-        share = np.clip((value - low) / (high - low or 1), 0, 1)
-        return f"{4 + (_BAR_WIDTH - 8) * share:.1f}"
-
-    for value, spread in zip(values, spreads.fillna(0), strict=True):
-        if not math.isfinite(value):
-            yield ""
-            continue
-        left, right = at(value - spread), at(value + spread)
-        yield (
-            f'<svg width="{_BAR_WIDTH}" height="14" aria-hidden="true">'
-            f'<path d="M{at(0)} 0v14" stroke="{GREY}"/>'
-            f'<path d="M{left} 3v8m0 -4H{right}m0 -4v8" stroke="{BLUE}" fill="none"/>'
-            f'<circle cx="{at(value)}" cy="7" r="2.5" fill="{BLUE}"/></svg>'
-        )
+def error_bar(share: float, widest: float) -> str:
+    """An interval of ± `share` of a value, on a scale that ends at ± `widest`."""
+    if math.isnan(share):
+        return ""
+    middle = _BAR_WIDTH / 2
+    half = (middle - 2) * min(share / widest, 1)
+    colour = BLUE if share < 1 else ORANGE  # the interval reaches zero
+    return (
+        f'<svg width="{_BAR_WIDTH}" height="14" aria-hidden="true">'
+        f'<path d="M{middle - half:.1f} 3v8m0 -4h{2 * half:.1f}m0 -4v8" stroke="{colour}" '
+        f'fill="none"/><circle cx="{middle}" cy="7" r="2.5" fill="{colour}"/></svg>'
+    )

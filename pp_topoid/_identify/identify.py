@@ -12,6 +12,7 @@ from pp_topoid._data.result import Result
 from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed, warn
 from pp_topoid._identify.flow_angles import with_angles_from_flows
 from pp_topoid._identify.label import labelled
+from pp_topoid._identify.plausibility import check_plausible
 from pp_topoid._identify.prepare import allowed_pairs, build_problem
 from pp_topoid._identify.readings import TABLE_OF
 from pp_topoid._identify.table import METHODS, Method
@@ -62,11 +63,14 @@ def identify(
     problem = build_problem(
         net, grid, measurements, allowed_pairs(grid, candidates, regions, absent)
     )
+    doubts = check_plausible(net, problem)
+    for doubt in doubts:
+        warn(doubt)
     flow_notes: list[str] = []
     if measurements.flows and not problem.has("va").all() and _is_dc(problem, method):
         problem, flow_notes = with_angles_from_flows(net, grid, measurements, problem)
     measured = {quantity for quantity in QUANTITIES if problem.has(quantity).any()}
-    notes = flow_notes + _unmetered_load_notes(net, problem)
+    notes = doubts + flow_notes + _unmetered_load_notes(net, problem)
 
     with progress_bar("identify", None, progress, unit=" rounds") as bar:
 

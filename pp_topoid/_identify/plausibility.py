@@ -17,6 +17,8 @@ _DEGREES_PER_RADIAN = 180 / np.pi
 _LOWEST_VM, _HIGHEST_VM = 0.65, 1.5
 _PHASE_VM = (0.9 / np.sqrt(3), 1.1 / np.sqrt(3))
 _RECIPROCITY_STEPS = 32
+_ROUNDING = 1e-4  # an asymmetry below this needs no explanation
+_LARGEST_LOSSES = 0.1  # of the power put in and taken out
 _CLEARLY = 5  # times better must a corrected reading fit
 _TIMING_STEPS, _LARGEST_LAG = 160, 4
 # In MW per kV²: 0.3 MW at 0.4 kV, or 800 MW at 20 kV, is no typical customer.
@@ -133,7 +135,7 @@ def _check_power_scale(problem: Problem, sample: Sample, nominal: Array) -> list
             raise InputError(finding)
         if abs(size) > 2.2:
             return [finding]
-    if too_heavy:
+    if too_heavy and not nominal.any():
         return [f"The loads are far above what this voltage level carries. {_KILOWATTS}"]
     return []
 
@@ -206,6 +208,8 @@ def _check_reciprocity(problem: Problem, sample: Sample) -> None:
     if nodes.sum() < 3 or steps.sum() < 8:
         return
     vm, va, p, q = (each[np.ix_(steps, nodes)] for each in (vm, va, p, q))
+    if abs(p.sum(axis=1)).mean() > _LARGEST_LOSSES * abs(p).sum(axis=1).mean():
+        return  # much of the power is unmetered, and a correction could fit by chance
 
     def asymmetry(angle: Array, power: Array) -> float:
         # A vector group turns by whole clock hours and breaks the symmetry, so it is taken out.
@@ -215,17 +219,21 @@ def _check_reciprocity(problem: Problem, sample: Sample) -> None:
         errors = []
         for voltage in (vm * np.exp(1j * each) for each in (angle, turned)):
             current = np.conj(power / voltage)
-            product = centred(voltage) @ centred(current).T
-            errors.append(np.median(abs(product - product.T)))
+            swing = centred(voltage)
+            product = swing @ centred(current).T
+            # Unrelated readings would give about this, so shrinking the angles gains nothing.
+            own = abs(swing - swing.mean(axis=1, keepdims=True)) ** 2
+            by_chance = np.sqrt(own.mean(axis=0) @ power.var(axis=0))
+            errors.append(np.median(abs(product - product.T)) / by_chance if by_chance else 0.0)
         return min(errors)
 
     as_given = asymmetry(va, p + 1j * q)
-    if as_given < 1e-9 * abs(p + 1j * q).std(axis=0).max():
+    if as_given < _ROUNDING:
         return
     for message, angle, power in (
         (_RADIANS, va * _DEGREES_PER_RADIAN, p + 1j * q),
         (_TWICE_CONVERTED, va / _DEGREES_PER_RADIAN, p + 1j * q),
         (_REVERSED, va, p - 1j * q),
     ):
-        if _CLEARLY * asymmetry(angle, power) < as_given:
+        if _CLEARLY * asymmetry(angle, power) < min(as_given, 0.5):
             raise InputError(message)

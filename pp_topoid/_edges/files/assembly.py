@@ -192,7 +192,7 @@ def _without_diverged(tables: dict[str, pd.DataFrame]) -> Measurements:
     if "vm_pu" in tables:
         vm = tables["vm_pu"].to_numpy()
         diverged = (vm == 0).any(axis=1) & ~(abs(vm) > 0).any(axis=1)
-    elif "p_mw" in tables and len(tables) > 1:
+    elif "p_mw" in tables and "va_degree" in tables:
         diverged = np.all([(table == 0).all(axis=1) for table in tables.values()], axis=0)
     if diverged.all():
         raise InputError("Every step is all zeros, as a power flow that diverged is logged.")

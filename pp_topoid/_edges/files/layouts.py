@@ -1,6 +1,7 @@
 """Finds a sheet's header, and what each of its columns holds."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from pp_topoid._data.measurements import FLOW_KEYS
@@ -170,9 +171,9 @@ def _is_text(body: list[Row], column: int) -> bool:
 
 def _header_position(head: list[Row]) -> int | None:
     """The first row as wide as the data, or a later one if that only groups the columns."""
-    used = sorted(
-        {c for _, cells in head[len(head) // 2 :] for c, cell in enumerate(cells) if cell}
-    )
+    width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0] if head else 0
+    later = [cells[:width] for _, cells in head[len(head) // 2 :]]
+    used = sorted({column for cells in later for column, cell in enumerate(cells) if cell})
 
     def spans(cells: list[str]) -> bool:
         gaps = [column for column in used if column >= len(cells) or not cells[column]]

@@ -53,7 +53,9 @@ def net_of(case: Mapping[str, Any], where: str, vn_kv: float | None, f_hz: float
     if (loaded := bus[:, [bs.PD, bs.QD]].any(axis=1)).any():
         pp.create_loads(net, numbers[loaded], bus[loaded, bs.PD], bus[loaded, bs.QD])
     if (shunted := bus[:, [bs.GS, bs.BS]].any(axis=1)).any():
-        pp.create_shunts(net, numbers[shunted], -bus[shunted, bs.BS], bus[shunted, bs.GS])
+        q_mvar, p_mw = -bus[shunted, bs.BS], bus[shunted, bs.GS]
+        # pandapower's default for vn_kv mixes up the labels of buses and of shunts.
+        pp.create_shunts(net, numbers[shunted], q_mvar, p_mw, vn_kv=levels[shunted])
     _create_sources(net, bus, gen)
     _create_branches(net, branch, where)
     return net
@@ -221,6 +223,7 @@ def _create_transformers(net: Net, table: pd.DataFrame) -> None:
             net,
             np.r_[charged.from_bus, charged.to_bus],
             np.r_[q_mvar / charged.tap**2, q_mvar],
+            vn_kv=np.r_[charged.from_kv, charged.to_kv],
             name=np.tile("charging of " + charged.label, 2),
             in_service=np.tile(charged.on, 2),
         )
