@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg import svd
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -43,7 +44,10 @@ def entries(matrix: sp.sparray, rows: Array, columns: Array) -> Array:
 
 def components(pairs: Array, size: int) -> Array:
     """For each node, the number of its connected component."""
-    graph = sp.coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+    # Built by hand, since the search calls this so often that SciPy's conversions would dominate.
+    order = np.argsort(pairs[:, 0])
+    starts = np.searchsorted(pairs[order, 0], np.arange(size + 1)).astype(np.int32)
+    graph = sp.csr_array((np.ones(len(pairs)), pairs[order, 1].astype(np.int32), starts), (size, size))
     return connected_components(graph, directed=False)[1]
 
 
@@ -63,3 +67,11 @@ def eliminate(matrix: sp.sparray, kept: Array) -> sp.csr_array:
     response = splu(matrix[inner][:, inner].tocsc()).solve(outward[:, border].toarray())
     spread = sp.eye_array(len(kept), format="csr")[border]
     return sp.csr_array(reduced - matrix[kept][:, inner] @ sp.csr_array(response) @ spread)
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """LAPACK's fast driver fails to converge on a few finite matrices; the slow one does not."""
+    try:
+        return svd(matrix, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return svd(matrix, full_matrices=False, lapack_driver="gesvd")

@@ -98,7 +98,8 @@ def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
         weight = 1 / (error + noise + level)
         # Shrinking an idle node's branches shrinks its residual; the first term cancels that gain.
         reward = lone * (weight * relative_error * strength**2 + 0.05) / strength
-        admittance = _solve(rows, pairs, weight, reward)
+        # The reward tapers off, so that a star which nothing else limits grows tenfold at most.
+        admittance = _solve(rows, pairs, weight, reward, taper=0.1 * reward / strength)
         sums = tm.node_sums(pairs, abs(admittance), layout.size)
         kept = abs(admittance) > 1e-5 * sums[pairs].min(axis=1)
         pairs, admittance = pairs[kept], admittance[kept]
@@ -157,8 +158,8 @@ def _new_partners(rows: RowProblem, pairs: Array, residual: Array, nodes: Array)
     return np.concatenate(found)
 
 
-def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array) -> Array:
-    """Minimises Σ weight·|residual|² − 2 Σ reward·admittance over g ≥ 0 and b ≤ 0."""
+def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array, taper: Array) -> Array:
+    """Minimises Σ weight·|residual|² − Σ (2 reward·|y| − taper·|y|²) over g ≥ 0 and b ≤ 0."""
     count = len(pairs)
     ends = np.r_[pairs, pairs[:, ::-1]]
     order = np.argsort(ends[:, 0], kind="stable")
@@ -171,6 +172,7 @@ def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array) -> Arra
     ]
     gather = sp.csr_array((np.ones(2 * count), (branch, np.arange(2 * count))))
     quadratic = gather @ sp.block_diag(blocks, format="csr") @ gather.T
+    quadratic += sp.diags_array(taper[pairs].sum(axis=1))
     target = rows.current[ends[:, 0]] * np.sqrt(weight[ends[:, 0], None])
     linear = gather @ (drops.conj() * target).sum(axis=1)
     bonus = reward[pairs].sum(axis=1)

@@ -36,7 +36,7 @@ def findings(problem: Problem, inference: Inference) -> Estimate:
         confident[:] = False
         why = "the steps are too few or too alike to check its branches"
         unresolved = dict.fromkeys(np.unique(found.pairs).tolist(), why) | unresolved
-    if outcome.climb.exhausted and not outcome.fits and outcome.climb.visited[1:]:
+    if outcome.climb.trials <= 0 and not outcome.fits and outcome.climb.visited[1:]:
         notes.append("The search stopped at its limit of effort before the grid fitted the data.")
     if (
         not confident.any()

@@ -52,6 +52,7 @@ def focused(model: LinearModel) -> tuple[LinearModel, Array]:
         voltage_noise=model.voltage_noise[block] - by_voltage.conj().T @ by_voltage,
         cross_noise=model.cross_noise[block] - by_voltage.conj().T @ by_current,
         current_noise=_loaded(model.current_noise[block]) - by_current.conj().T @ by_current,
+        anchors=model.anchors.tocsr()[nodes][:, nodes].tocoo(),
         free_effect=model.free_effect[nodes],
     )
     return narrow, nodes

@@ -1,8 +1,9 @@
 """Alternates the topology search with repairing the readings and estimating their noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,14 +15,13 @@ from pp_topoid._methods.likelihood.focus import focused
 from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint, linear_model
 from pp_topoid._methods.likelihood.repair import Repair
 from pp_topoid._methods.likelihood.signals import Signals, Variances
-from pp_topoid._methods.likelihood.starts import convex_start, tree_start
+from pp_topoid._methods.likelihood.starts import fresh_starts
 from pp_topoid._methods.likelihood.subspace import signal_columns
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.explore import Explorer, Outcome
 from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
-from pp_topoid._methods.search.shunts import with_shunts
 
 _MOST_ROUNDS = 6
 # Residuals of this many steps give noise levels and error bars to about 2%.
@@ -134,7 +134,7 @@ def infer(
         model, nodes = focused(whole)
         explorer = Explorer(vn_kv=vn_kv[nodes], tick=problem.tick, shunts=not dc, rewire=rewire)
         last = Round(
-            signals, noise, whole, nodes, explorer.best(_starts(model, nodes, last, start))
+            signals, noise, whole, nodes, explorer.best(*_starts(model, nodes, last, start))
         )
         if repair.with_model(last.matrix, last.weight):
             signals = repair.signals
@@ -188,39 +188,20 @@ def _passive(signals: Signals, columns: Array, variances: Array) -> Array:
 
 def _starts(
     model: LinearModel, nodes: Array, last: Round | None, given: Estimate | None
-) -> Iterator[Fit]:
+) -> tuple[Iterable[Fit], Iterable[Fit]]:
+    """The starts to try first, and the spare ones."""
+    earlier = []
     if last is not None and np.array_equal(last.nodes, nodes):
-        yield replace(last.outcome.fit, model=model)
+        earlier = [replace(last.outcome.fit, model=model)]
     elif given is not None:
         position = np.full(max(nodes.max(), given.pairs.max(initial=0)) + 1, -1)
         position[nodes] = np.arange(len(nodes))
         inside = (position[given.pairs] >= 0).all(axis=1)
-        yield Fit.of_branches(model, position[given.pairs[inside]], given.admittance[inside])
+        earlier = [Fit.of_branches(model, position[given.pairs[inside]], given.admittance[inside])]
     if given is not None:
-        return
-    pairs, admittance, coherent = tree_start(model)
-    tree = Fit.of_branches(model, pairs, admittance)
-    radial = coherent > 0.8
-    if radial:
-        yield tree
-    meshed = Fit.of_branches(model, *convex_start(model))
-    yield _with_free_shunts(meshed) if model.sees_shifts and model.voltage.shape[1] > 3 else meshed
-    if not radial and (model.layout.size < 100 or coherent > 0.5):
-        yield tree
-
-
-def _with_free_shunts(fit: Fit) -> Fit:
-    """With the shunts that make each node's mean current come out right."""
-    model = fit.model
-    assert isinstance(model, LinearModel)
-    left = (
-        model.current
-        - tm.assemble(fit.terms, fit.values, model.layout.size, dense=False) @ model.voltage
-    )
-    shunts = (left * model.voltage.conj()).sum(axis=1) / (abs(model.voltage) ** 2).sum(axis=1)
-    shunts[model.free_effect.any(axis=1)] = 0
-    free = with_shunts(fit, np.zeros(model.layout.size))
-    return free.with_terms(free.terms, np.r_[fit.values, shunts])
+        return earlier, ()
+    first, spare = fresh_starts(model)
+    return chain(earlier, first), spare
 
 
 def _close(signals: Signals, one: Variances, other: Variances) -> bool:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import cholesky, get_lapack_funcs, solve_triangular
+from scipy.sparse.linalg import splu
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, components, incidence
 from pp_topoid._methods.likelihood.signals import Signals
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.model import Layout
@@ -28,6 +30,7 @@ class LinearModel:
         free_voltage: Nodes whose voltage is unknown.
         free_effect: Nodes by unknowns: what the known branches carry for each unknown voltage,
             followed by a unit column for each unknown current.
+        anchors: The known couplings of idle nodes. Cancelling one would cut the node off.
     """
 
     layout: Layout
@@ -38,6 +41,7 @@ class LinearModel:
     current_noise: Array
     free_voltage: Array
     free_effect: Array
+    anchors: sp.coo_array
     width: int = 1
 
     @property
@@ -54,6 +58,37 @@ class LinearModel:
         constraints = max(len(self.voltage) - self.free_effect.shape[1], 1)
         return self.nats * constraints * self.voltage.shape[1]
 
+    def radial_values(self, terms: Array, values: Array) -> Array | None:
+        branch = tm.is_branch(terms)
+        pairs = terms[branch, :2]
+        if not len(pairs) or not self.layout.is_radial(pairs):
+            return None
+        others = tm.assemble(terms[~branch], values[~branch], self.layout.size, dense=True)
+        flow = self.flows(pairs, self.current - others @ self.voltage)
+        shared = ((self.voltage[pairs[:, 0]] - self.voltage[pairs[:, 1]]) * flow.conj()).sum(axis=1)
+        energy = (abs(flow) ** 2).sum(axis=1)
+        carrying = energy > 1e-16 * energy.max()
+        guess = values.copy()
+        old = np.where(values[branch] == 0, np.median(abs(values[branch])), values[branch])
+        guess[branch] = np.divide(energy, shared, out=old, where=carrying & (shared != 0))
+        return guess
+
+    def flows(self, pairs: Array, current: Array) -> Array:
+        """The currents on branches that form no loop.
+
+        What does not balance is left with the nodes whose current is least certain.
+        """
+        edges = incidence(pairs, self.layout.size)
+        doubt = self.current_noise.diagonal().real.copy()
+        doubt[self.free_effect.any(axis=1)] = 1e6 * doubt.max()
+        doubt = np.maximum(doubt / doubt.max(), 1e-12)
+        part = components(pairs, self.layout.size)
+        excess = np.zeros((part.max() + 1, current.shape[1]), current.dtype)
+        np.add.at(excess, part, current)
+        balanced = current - excess[part] * (doubt / np.bincount(part, doubt)[part])[:, None]
+        rest = np.setdiff1d(np.arange(len(part)), np.unique(part, return_index=True)[1])
+        return splu(edges[rest].astype(current.dtype)).solve(balanced[rest])
+
     def evaluate(self, terms: Array, values: Array) -> "LinearPoint":
         size = len(self.voltage)
         return LinearPoint(self, tm.assemble(terms, values, size, dense=size < _DENSE_BELOW))
@@ -64,6 +99,10 @@ class LinearPoint:
 
     def __init__(self, model: LinearModel, matrix: Array) -> None:
         self.model, self.matrix = model, matrix
+        if (anchors := model.anchors).nnz:
+            total = matrix[anchors.row, anchors.col] + anchors.data
+            if (abs(total) < 0.05 * abs(anchors.data)).any():
+                raise np.linalg.LinAlgError("a known branch is cancelled")
         # −E[r δVᴴ]
         self.coupling = matrix @ model.voltage_noise - model.cross_noise.conj().T
         covariance = model.current_noise - (matrix @ model.cross_noise).conj().T
@@ -172,6 +211,10 @@ def linear_model(signals: Signals, columns: Array, variances: Array, layout: Lay
     voltage, current = columns[:size], columns[size:]
     carried = known.multiply(variances[:size]).tocsr()
     free_voltage = np.flatnonzero(signals.free_voltage)
+    anchors = sp.coo_array(
+        (known - sp.diags_array(known.diagonal())).multiply(signals.idle[:, None])
+    )
+    anchors.eliminate_zeros()
     return LinearModel(
         layout=layout,
         voltage=np.ascontiguousarray(voltage),
@@ -180,5 +223,6 @@ def linear_model(signals: Signals, columns: Array, variances: Array, layout: Lay
         cross_noise=-carried.conj().T.toarray(order="C"),
         current_noise=np.diag(variances[size:]) + (carried @ known.conj().T).toarray(),
         free_voltage=free_voltage,
+        anchors=anchors,
         free_effect=np.c_[known[:, free_voltage].toarray(), np.eye(size)[:, signals.free_current]],
     )

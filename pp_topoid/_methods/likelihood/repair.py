@@ -14,7 +14,7 @@ from pp_topoid._methods.likelihood.noise import distances
 from pp_topoid._methods.likelihood.signals import Signals, state_derivatives, state_of
 
 _SPIKE_SIGMAS = 6.5
-_GROSS_SIGMAS = 12.0
+_GROSS_SIGMAS = 20.0
 _MOST_SPIKES_PER_STEP = 8
 _SAMPLE = 400
 _CHUNK_ENTRIES = 2_000_000

@@ -1,16 +1,34 @@
 """Two starting points for the search, which runs away from a wiring that is far off."""
 
+from collections.abc import Iterator
+
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from pp_topoid._methods.arrays import Array, incidence
 from pp_topoid._methods.likelihood.model import LinearModel
 from pp_topoid._methods.rows import RowProblem, sparse_physical_fit
+from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.candidates import attached
+from pp_topoid._methods.search.fit import Fit
+from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.search.spanning import spanning_pairs
 
 Start = tuple[Array, Array]
+
+
+def fresh_starts(model: LinearModel) -> tuple[Iterator[Fit], Iterator[Fit]]:
+    """The starts that suit the grid as it looks, radial or meshed, and the others."""
+    pairs, admittance, coherent = tree_start(model)
+
+    def trees() -> Iterator[Fit]:
+        if coherent > 0.5 or model.layout.size < 50:
+            yield Fit.of_branches(model, pairs, admittance)
+
+    def meshed() -> Iterator[Fit]:
+        fit = Fit.of_branches(model, *convex_start(model))
+        yield _with_free_shunts(model, fit) if _shunts_are_free(model) else fit
+
+    return (trees(), meshed()) if coherent > 0.8 else (meshed(), trees())
 
 
 def tree_start(model: LinearModel) -> tuple[Array, Array, float]:
@@ -23,13 +41,7 @@ def tree_start(model: LinearModel) -> tuple[Array, Array, float]:
     if not len(pairs):
         return pairs, np.zeros(0, model.voltage.dtype), 1.0
     edges = incidence(pairs, model.layout.size)
-    # What does not balance is left with the nodes whose current is least certain.
-    doubt = model.current_noise.diagonal().real.copy()
-    doubt[abs(model.free_effect).any(axis=1)] = 1e6 * doubt.max()
-    doubt = np.maximum(doubt, 1e-12 * doubt.max()) / doubt.max()
-    system = sp.block_array([[sp.diags_array(doubt), edges], [edges.T, None]], format="csc")
-    sources = np.r_[model.current, np.zeros((len(pairs), model.current.shape[1]))]
-    flow = splu(system.astype(sources.dtype)).solve(sources)[len(doubt) :]
+    flow = model.flows(pairs, model.current)
     drop = edges.T @ model.voltage
     noise = abs(edges.T) @ model.voltage_noise.diagonal().real
     size = np.linalg.norm(flow, axis=1) / np.sqrt(np.linalg.norm(drop, axis=1) ** 2 + noise)
@@ -56,6 +68,22 @@ def convex_start(model: LinearModel) -> Start:
         voltage_variance=float(np.median(model.voltage_noise.diagonal().real)),
         current_variance=np.where(free_rows, np.inf, model.current_noise.diagonal().real),
         layout=model.layout,
-        shunts=model.sees_shifts and model.voltage.shape[1] > 3,
+        shunts=_shunts_are_free(model),
     )
     return attached(model.layout, *sparse_physical_fit(rows))
+
+
+def _shunts_are_free(model: LinearModel) -> bool:
+    return model.sees_shifts and model.voltage.shape[1] > 3
+
+
+def _with_free_shunts(model: LinearModel, fit: Fit) -> Fit:
+    """With the shunts that make each node's mean current come out right."""
+    left = (
+        model.current
+        - tm.assemble(fit.terms, fit.values, model.layout.size, dense=False) @ model.voltage
+    )
+    shunts = (left * model.voltage.conj()).sum(axis=1) / (abs(model.voltage) ** 2).sum(axis=1)
+    shunts[model.free_effect.any(axis=1)] = 0
+    free = with_shunts(fit, np.zeros(model.layout.size))
+    return free.with_terms(free.terms, np.r_[fit.values, shunts])

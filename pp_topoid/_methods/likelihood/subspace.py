@@ -1,9 +1,9 @@
 """All time steps compressed into at most one column per node."""
 
 import numpy as np
-from scipy.linalg import eigh, get_blas_funcs, qr, svd
+from scipy.linalg import eigh, get_blas_funcs, qr
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thin_svd
 
 # Above this signal-to-noise power, a covariance matrix would round the weakest directions away.
 _LARGEST_FOR_COVARIANCE = 1e11
@@ -39,7 +39,7 @@ def _principal(data: Array, exact: bool) -> tuple[Array, Array]:
     if exact or n_steps < rows:
         if n_steps > rows:
             data = qr(data.T, mode="r", check_finite=False)[0][:rows].T
-        return svd(data, full_matrices=False, check_finite=False)[:2]
+        return thin_svd(data)[:2]
     square = get_blas_funcs("herk" if np.iscomplexobj(data) else "syrk", (data,))
     values, axes = eigh(square(1.0, data), lower=False, check_finite=False, driver="evr")
     return axes[:, ::-1], np.sqrt(np.maximum(values[::-1], 0))

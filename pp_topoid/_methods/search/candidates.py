@@ -51,6 +51,10 @@ def candidate_terms(fit: Fit) -> Array:
 
 def attached(layout: Layout, pairs: Array, admittance: Array) -> tuple[Array, Array]:
     """With a branch of typical strength from each stranded group to the nearest other node."""
+    size = abs(admittance)
+    faint = size < 1e-5 * tm.node_sums(pairs, size, layout.size)[pairs].max(axis=1, initial=0)
+    loose = faint & layout.stranded(pairs[~faint])[pairs].any(axis=1)
+    pairs, admittance = pairs[~loose], admittance[~loose]
     typical = 1.0 + 0 * admittance.dtype.type(0)
     if len(admittance):
         typical = admittance[np.argsort(abs(admittance))[len(admittance) // 2]]

@@ -1,14 +1,17 @@
 """The whole search: several starts, each with its shunt prior, and the best of them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.search.climb import Climb, Surroundings, score
+from pp_topoid._methods.search.climb import Climb, trials_for
 from pp_topoid._methods.search.fit import Fit, polished, refit
+from pp_topoid._methods.search.moves import Surroundings
+from pp_topoid._methods.search.score import score
 from pp_topoid._methods.search.shunts import shunt_precision, with_shunts
 from pp_topoid._methods.search.verdict import doubts
 
@@ -27,13 +30,14 @@ class Outcome:
         """Whether the noise explains the cost."""
         return self.fit.cost < 1.1 * self.fit.freedom + 4 * self.fit.freedom**0.5
 
-    @property
-    def is_settled(self) -> bool:
-        """It fits, and no branch but one to an idle leaf is in doubt."""
+    @cached_property
+    def certainty(self) -> float:
+        """The share of branches that are confident, or next to an idle leaf and so never can be."""
         layout, pairs = self.fit.model.layout, self.fit.pairs
         leaf = layout.idle & (np.bincount(pairs.ravel(), minlength=layout.size) == 1)
         excused = np.isin(pairs, pairs[leaf[pairs].any(axis=1)]).any(axis=1)
-        return self.fits and (doubts(self.here, self.climb, layout.group)[0] | excused).all()
+        sure = doubts(self.here, self.climb, layout.group)[0] | excused
+        return float(sure.mean()) if len(sure) else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +55,21 @@ class Explorer:
     shunts: bool = True
     rewire: bool = True
 
-    def best(self, starts: Iterable[Fit]) -> Outcome:
-        """Starts are drawn only until one leads to a settled answer."""
+    def best(self, starts: Iterable[Fit], spare: Iterable[Fit] = ()) -> Outcome:
+        """Starts are drawn only until one leads to an answer without doubts.
+
+        The spare ones are drawn if no other fits, or if loops are in doubt although the data are
+        good enough to settle most branches.
+        """
         outcomes: list[Outcome] = []
-        for start in starts:
-            if start.cost == np.inf:
-                continue
-            outcomes.append(self._settle(start))
-            if outcomes[-1].is_settled:
-                return outcomes[-1]
+        for group in (starts, spare):
+            for start in group:
+                if start.cost < np.inf:
+                    outcomes.append(self._settle(start))
+                    if outcomes[-1].fits and outcomes[-1].certainty == 1:
+                        return outcomes[-1]
+            if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
+                break
         if not outcomes:
             raise NotIdentifiableError(
                 "No grid could be fitted to these readings. Check their units and signs, and "
@@ -71,41 +81,48 @@ class Explorer:
         winner = min(outcomes, key=lambda each: score(refit(with_shunts(each.fit, widest))))
         for other in outcomes:
             if other is not winner:
-                winner.climb.note(refit(with_shunts(other.fit, winner.fit.shunt_precision)))
+                rival = winner.climb.note(refit(with_shunts(other.fit, winner.fit.shunt_precision)))
+                offset = score(rival) - score(other.fit)
+                winner.climb.visited += [
+                    (value + offset, keys) for value, keys in other.climb.visited
+                ]
         return winner
 
     def _settle(self, fit: Fit) -> Outcome:
         if self.shunts and not np.isfinite(fit.shunt_precision).any():
             fit = refit(fit, most_steps=5)
-            fit = with_shunts(fit, self._precision(fit))
+            # Shunts would hide a nearly right start's wrong branches.
+            if fit.dispersion > 1.5:
+                fit = with_shunts(fit, self._precision(fit))
         for _ in range(3):
-            climb = Climb(self.tick, trials=None if self.rewire else 0)
+            climb = Climb(self.tick, trials_for(fit) if self.rewire else 0)
             here = climb.run(fit)
-            if not self.shunts:
-                break
-            precision = self._precision(here.fit)
-            if _alike(precision, here.fit):
+            if not self.shunts or _alike(precision := self._precision(here.fit), here.fit):
                 break
             fit = with_shunts(here.fit, precision)
-        exact = polished(here.fit)
-        if exact is not here.fit:
-            here = replace_fit(here, exact)
+        if here.fit.cost < 0.1 * here.fit.freedom:
+            here = Surroundings(self._exact(here.fit))
         return Outcome(here, climb)
 
+    def _exact(self, fit: Fit) -> Fit:
+        """Data far more exact than the noise assumed need no prior, and deserve more steps."""
+        fit = polished(fit)
+        if not self.shunts or fit.model.expected_cost < 2 * (len(fit.pairs) + len(self.vn_kv)):
+            return fit
+        free = polished(with_shunts(fit, np.where(self._possible(fit), 0.0, np.inf)))
+        return free if free.cost < 0.01 * fit.cost and fit.cost > 1e-6 else fit
+
+    def _possible(self, fit: Fit) -> Array:
+        """Nodes with a branch, new or known: beside the latter may be a line open at one end."""
+        group = fit.model.layout.group
+        possible = np.bincount(group)[group] > 1
+        possible[fit.pairs] = True
+        return possible
+
     def _precision(self, fit: Fit) -> Array:
-        size, pairs = fit.model.layout.size, fit.pairs
-        possible, tapped = np.zeros((2, size), bool)
-        possible[pairs] = True
-        # Nodes that nothing else explains may have a shunt alone, such as a line open at one end.
-        possible |= np.bincount(fit.model.layout.group)[fit.model.layout.group] > 1
+        tapped, pairs = np.zeros(len(self.vn_kv), bool), fit.pairs
         tapped[pairs[self.vn_kv[pairs[:, 0]] != self.vn_kv[pairs[:, 1]]]] = True
-        return shunt_precision(fit, possible, tapped)
-
-
-def replace_fit(here: Surroundings, fit: Fit) -> Surroundings:
-    """The same statistics around values that moved by far less than their error bars."""
-    here.fit = fit
-    return here
+        return shunt_precision(fit, self._possible(fit), tapped)
 
 
 def _alike(precision: Array, fit: Fit) -> bool:

@@ -64,6 +64,10 @@ class Fit:
         return self.values[self.is_branch]
 
     @property
+    def is_radial(self) -> bool:
+        return self.model.layout.is_radial(self.pairs)
+
+    @property
     def dispersion(self) -> float:
         """How many times the residual exceeds the noise; statistics are divided by this."""
         return max(1.0, self.cost / self.freedom)
@@ -94,7 +98,7 @@ class Fit:
         information = self.point.information(terms, terms)
         ridge = self.prior_precision(terms) + damping * self.ridge(terms)
         diagonal = abs(information.diagonal()) + np.repeat(ridge, self.model.width)
-        for exponent in range(8):
+        for exponent in range(11):
             np.fill_diagonal(information, diagonal * (1 + _ROUNDING * 100**exponent))
             try:
                 return cholesky(information, lower=True, check_finite=False)
@@ -150,8 +154,8 @@ def refit(fit: Fit, *, most_steps: int = 25, worth_below: float = np.inf) -> Fit
 
 
 def polished(fit: Fit) -> Fit:
-    """Two more steps, which matter where the data are far more exact than the noise assumed."""
-    for _ in range(2 if len(fit.terms) and fit.cost < 0.1 * fit.freedom else 0):
+    """Two more steps, however little they gain."""
+    for _ in range(2 if len(fit.terms) else 0):
         step = fit.unpacked(cho_solve((fit.factor, True), fit.gradient, check_finite=False))
         fit = min(fit, fit.with_terms(fit.terms, fit.values + step), key=lambda each: each.cost)
     return fit

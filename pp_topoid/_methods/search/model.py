@@ -62,6 +62,10 @@ class Layout:
     def islands(self, pairs: Array) -> Array:
         return components(self.group[pairs], self.group.max() + 1)[self.group]
 
+    def is_radial(self, pairs: Array) -> bool:
+        """Whether `pairs` close no loop, among themselves or with the known branches."""
+        return len(pairs) == self.group.max() - self.islands(pairs).max()
+
     def stranded(self, pairs: Array) -> Array:
         """Nodes that `pairs` leave without a path to any injection.
 
@@ -89,6 +93,9 @@ class Model(Protocol):
     @property
     def sees_shifts(self) -> bool:
         """Whether phase shifters (skew terms) are to be searched for."""
+
+    def radial_values(self, terms: Array, values: Array) -> Array | None:
+        """`values` with a closed-form guess for the branches if they form no loop, else None."""
 
     def evaluate(self, terms: Array, values: Array) -> Point:
         """Raises LinAlgError for values at which the likelihood cannot be computed."""

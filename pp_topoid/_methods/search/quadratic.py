@@ -1,28 +1,18 @@
-"""What adding, dropping or exchanging terms would cost, all other values refitted.
+"""What adding or dropping terms would cost, all other values refitted.
 
 These are the score and Wald tests of the Gauss-Newton expansion. They rank the moves; the search
 then tries the best ones on the real likelihood.
 """
 
-from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, get_lapack_funcs, solve_triangular
 
 from pp_topoid._methods.arrays import Array, components
 from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.blocks import Sweep, diagonal_blocks, inverse, statistic, times
 from pp_topoid._methods.search.fit import Fit
-
-_CHUNK_ENTRIES = 1_000_000
-_RIVALS_PER_BRANCH = 12
-
-
-class Swap(NamedTuple):
-    change: float
-    dropped: int
-    added: int
 
 
 def covariance_of(fit: Fit) -> Array:
@@ -37,7 +27,7 @@ class Active:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.width = fit, fit.model.width
         self.covariance = covariance_of(fit)
-        self.blocks = _diagonal_blocks(self.covariance, self.width)
+        self.blocks = diagonal_blocks(self.covariance, self.width)
         self.optimum = (fit.packed(fit.values) + self.covariance @ fit.gradient).reshape(
             -1, self.width, 1
         )
@@ -45,7 +35,7 @@ class Active:
     @cached_property
     def significance(self) -> Array:
         """The Wald statistic of each value, which to first order is also that of its inverse."""
-        return _statistic(self.optimum, self.blocks)
+        return statistic(self.optimum, self.blocks)
 
     @cached_property
     def rounding(self) -> Array:
@@ -66,13 +56,13 @@ class Active:
     def would_fade(self, term: int) -> bool:
         return self._fades(self._sweep(), term, self.fit.is_branch)
 
-    def _sweep(self) -> "_Sweep":
+    def _sweep(self) -> Sweep:
         def column(term: int) -> Array:
             return self.covariance[:, term * self.width : (term + 1) * self.width]
 
-        return _Sweep(self.optimum, self.blocks, column)
+        return Sweep(self.optimum, self.blocks, column)
 
-    def _fades(self, sweep: "_Sweep", term: int, branches: Array) -> bool:
+    def _fades(self, sweep: Sweep, term: int, branches: Array) -> bool:
         """Whether an idle end of the term, or its idle cluster, would trade its star for a mesh."""
         fit = self.fit
         ends = [node for node in fit.terms[term, 2:] if fit.model.layout.idle[node]]
@@ -138,11 +128,11 @@ class Candidates:
             raw = fit.point.information(self.terms, self.terms[[term]])
             return raw - (own.conj().T @ self.whitened).conj().T
 
-        sweep, open_ = _Sweep(self.gradient, self.blocks, column), np.ones(len(self.terms), bool)
+        sweep, open_ = Sweep(self.gradient, self.blocks, column), np.ones(len(self.terms), bool)
         chosen: list[int] = []
         least = 0.0
         while len(chosen) < most and open_.any():
-            values = fit.unpacked(_times(_inverse(sweep.blocks), sweep.vector).ravel())
+            values = fit.unpacked(times(inverse(sweep.blocks), sweep.vector).ravel())
             odd = tm.is_branch(self.terms) & ~tm.is_physical(values)
             gains = np.where(open_, sweep.statistics() / np.where(odd, 2, 1), 0)
             term = int(np.argmax(gains))
@@ -155,73 +145,6 @@ class Candidates:
             chosen.append(term)
         return chosen
 
-    def swaps(self, active: Active, below: float) -> list[Swap]:
-        """Exchanges of a branch for a candidate that change the cost by less than `below`."""
-        fit, width = self.fit, self.width
-        branches = np.flatnonzero(fit.is_branch)
-        found: list[Swap] = []
-        for chunk, response in self._responses():
-            inverse = _inverse(self.blocks[chunk])
-            step = _times(inverse, self.gradient[chunk])
-            moved = response[branches]
-            value = active.optimum[branches, None] - _times(moved, step)
-            spread = active.blocks[branches, None] + _times(_times(moved, inverse), _adjoint(moved))
-            loss = _statistic(value, spread)
-            change = loss - _statistic(self.gradient[chunk], self.blocks[chunk])
-            # A candidate that takes over nothing of the branch's job is no exchange for it.
-            change[loss > 0.7 * active.significance[branches, None]] = np.inf
-            change[:, ~tm.is_branch(self.terms[chunk])] = np.inf
-            for row in np.flatnonzero(change.min(axis=1) < below):
-                order = np.argsort(change[row])[:_RIVALS_PER_BRANCH]
-                for column in order[change[row, order] < below]:
-                    term = int(branches[row])
-                    force = _times(_inverse(spread[row, column]), value[row, column])
-                    new = step[column] + _times(
-                        inverse[column], _times(_adjoint(moved[row, column]), force)
-                    )
-                    values = (
-                        active.optimum.ravel()
-                        - (
-                            active.covariance[:, term * width : (term + 1) * width] @ force
-                            + response[:, column].reshape(-1, width) @ new
-                        ).ravel()
-                    )
-                    added = chunk.start + int(column)
-                    if self._is_a_grid(
-                        term, added, fit.unpacked(values), fit.unpacked(new.ravel())
-                    ):
-                        found.append(Swap(float(change[row, column]), term, added))
-        return sorted(found)
-
-    def _responses(self) -> Iterator[tuple[slice, Array]]:
-        """H_aa⁻¹ H_ac in chunks of candidates, as terms by candidates by width by width."""
-        count, width = len(self.fit.terms), self.width
-        length = max(1, _CHUNK_ENTRIES // (count * width**2))
-        for start in range(0, len(self.terms), length):
-            part = self.whitened[:, start * width : (start + length) * width]
-            response = solve_triangular(
-                self.fit.factor, part, lower=True, trans="C", check_finite=False
-            )
-            yield (
-                slice(start, start + length),
-                response.reshape(count, width, -1, width).swapaxes(1, 2),
-            )
-
-    def _is_a_grid(self, dropped: int, added: int, values: Array, new: Array) -> bool:
-        """Refuses exchanges that split the grid, or trade an idle node's star for a mesh."""
-        fit = self.fit
-        layout, kept = fit.model.layout, fit.is_branch.copy()
-        kept[dropped] = False
-        pairs = np.r_[fit.terms[kept, :2], self.terms[[added], :2]]
-        strength = tm.node_sums(pairs, abs(np.r_[values[kept], new]), layout.size)
-        ends = fit.terms[dropped, :2]
-        faded = layout.idle[ends] & (strength[ends] < 0.02 * fit.strength[ends])
-        return not faded.any() and layout.islands(pairs).max() <= self._last_island
-
-    @cached_property
-    def _last_island(self) -> int:
-        return self.fit.model.layout.islands(self.fit.pairs).max()
-
 
 def predicted_step(fit: Fit, kept: Array, added: Array) -> Array:
     """The change of the kept and the added terms' values when the others go to zero."""
@@ -233,67 +156,5 @@ def predicted_step(fit: Fit, kept: Array, added: Array) -> Array:
     return fit.unpacked(cho_solve((fit.factorised(terms), True), gradient, check_finite=False))
 
 
-class _Sweep:
-    """A pivoted Cholesky elimination that keeps the statistics xᴴ M⁻¹ x of all terms current."""
-
-    def __init__(self, vector: Array, blocks: Array, column: Callable[[int], Array]) -> None:
-        self.vector, self.blocks, self.column = vector.copy(), blocks.copy(), column
-        self.width = blocks.shape[1]
-        self.floor = 1e-13 * abs(blocks) * np.eye(self.width)
-        self.history = np.zeros((0, len(blocks) * self.width), blocks.dtype)
-
-    def statistics(self) -> Array:
-        return _statistic(self.vector, self.blocks)
-
-    def vector_after(self, term: int) -> Array:
-        return self._eliminated(term)[0]
-
-    def pivot(self, term: int) -> None:
-        self.vector, column = self._eliminated(term)
-        self.history = np.r_[self.history, column.reshape(-1, self.width).T]
-        self.blocks = self.blocks - _times(column, _adjoint(column)) + self.floor
-
-    def _eliminated(self, term: int) -> tuple[Array, Array]:
-        own = slice(term * self.width, (term + 1) * self.width)
-        column = self.column(term) - self.history.T @ self.history[:, own].conj()
-        root = _inverse(self.blocks[term])
-        root = np.sqrt(root) if self.width == 1 else _square_root(root)
-        column = (column @ root).reshape(-1, self.width, self.width)
-        return self.vector - _times(column, _adjoint(root) @ self.vector[term]), column
-
-
-def _square_root(block: Array) -> Array:
-    scales, axes = np.linalg.eigh(block)
-    return axes * np.sqrt(abs(scales))
-
-
 def _solve_lower(factor: Array, right: Array) -> Array:
     return solve_triangular(factor, right, lower=True, check_finite=False) if len(factor) else right
-
-
-def _diagonal_blocks(matrix: Array, width: int) -> Array:
-    count = len(matrix) // width
-    return matrix.reshape(count, width, count, width)[np.arange(count), :, np.arange(count)]
-
-
-def _times(left: Array, right: Array) -> Array:
-    """The product of stacked 1×1 or 2×2 blocks; `@` is slow on such small ones."""
-    product = left[..., :, :1] * right[..., :1, :]
-    return product if left.shape[-1] == 1 else product + left[..., :, 1:] * right[..., 1:, :]
-
-
-def _adjoint(blocks: Array) -> Array:
-    return blocks.conj().swapaxes(-1, -2)
-
-
-def _inverse(blocks: Array) -> Array:
-    tiny = np.finfo(float).tiny ** 0.5
-    if blocks.shape[-1] == 1:
-        return 1 / np.maximum(abs(blocks.real), tiny)
-    determinant = blocks[..., 0, 0] * blocks[..., 1, 1] - blocks[..., 0, 1] * blocks[..., 1, 0]
-    adjugate = blocks[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    return adjugate / np.maximum(abs(determinant), tiny)[..., None, None]
-
-
-def _statistic(vector: Array, blocks: Array) -> Array:
-    return _times(_adjoint(vector), _times(_inverse(blocks), vector))[..., 0, 0].real

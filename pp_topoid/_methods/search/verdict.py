@@ -5,7 +5,9 @@ import numpy as np
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.climb import MARGIN, Climb, Surroundings, score
+from pp_topoid._methods.search.climb import Climb
+from pp_topoid._methods.search.moves import Surroundings
+from pp_topoid._methods.search.score import MARGIN, score
 
 # An empirical variance needs this many steps to be better than the model's.
 LEAST_STEPS_FOR_SCORES = 100
@@ -25,9 +27,13 @@ def doubts(here: Surroundings, climb: Climb, labels: Array) -> tuple[Array, dict
     margin = MARGIN * here.slope
     significance = here.active.significance[branches]
     weak = significance * here.active.indispensability[branches] < here.price + margin
-    short = (significance < 2 * margin) & ~weak
+    short = (significance < margin) & ~weak
 
-    rivalled = np.isin(branches, [swap.dropped for swap in here.swaps if swap.change < margin])
+    # An exchange that was tried counts through its real score; the expansion is too hopeful.
+    rivals = [move for move in here.exchanges(margin) if move.name not in climb.rejected]
+    rivals += [each.move for each in climb.rejected.values() if each.change < MARGIN]
+    dropped = np.concatenate([fit.terms[:0], *(move.dropped for move in rivals)])
+    rivalled = np.isin(tm.keys(fit.terms[branches]), tm.keys(dropped))
     keys, best = tm.keys(fit.terms[branches]), score(fit)
     for other_score, other_keys in climb.visited:
         if other_score < best + MARGIN:
