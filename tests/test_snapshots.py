@@ -118,6 +118,21 @@ def test_idle_buses_on_parallel_paths_give_no_confident_chain():
     assert result.branches.confident.any()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_idle_star_within_triangles_needs_no_negative_branch(seed):
+    pairs = [(0, 1), (0, 2), (0, 3), (1, 3), (2, 3), (1, 4), (2, 5)]
+    result, comparison = solved(*own_case(feeder(pairs, idle=[3], seed=seed), 8))
+    assert (result.branches.x_ohm > 0).all()
+    assert comparison.precision == 1
+
+
+def test_a_complete_net_gets_no_new_branch():
+    net, _, seen = case("", 1)
+    result = pt.identify(net, seen)
+    assert result.branches.empty
+    assert not result.unresolved_buses
+
+
 def test_an_unloaded_leaf_is_named():
     result, comparison = solved(*own_case(feeder(RING, idle=[7]), 6))
     assert "angle of bus 6" in result.unresolved_buses[7]

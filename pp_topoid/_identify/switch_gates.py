@@ -40,6 +40,8 @@ def switchable(
         bus[name][:, rows] = values
     unpowered = bus["vm"] < _DEAD_VM
     bus["vm"][unpowered] = bus["va"][unpowered] = np.nan
+    dead = (~unpowered).sum(axis=0) == 0
+    signs_of_life = (bus["vm"] > 0) | (abs(bus["va"]) > 0) | (abs(bus["p"]) > 0)
 
     end_current = sp.hstack(
         [_end_currents(circuit, ends, size, dc), sp.csr_array((2 * len(ends), len(gates)))], "csr"
@@ -52,7 +54,7 @@ def switchable(
         [sp.csr_array((size, size)), incidence(gates, size)]
     )
 
-    read = ~(np.isnan(bus["p"]) & np.isnan(bus["q"])).all(axis=0)
+    read = (~np.isnan(bus["p"]) | ~np.isnan(bus["q"])).sum(axis=0) > 0
     idle = ~read
     idle[[rows[grid.node_of[b]] for b in injecting_buses(net) if b in grid.node_of]] = False
     shunt = np.pad(circuit.bus_shunt, (0, size - circuit.size))
@@ -77,9 +79,8 @@ def switchable(
         va=bus["va"],
         p=np.c_[bus["p"][:, read], flows.p],
         q=np.c_[bus["q"][:, read], flows.q],
-        live=((bus["vm"] > 0) | (abs(bus["va"]) > 0) | (abs(bus["p"]) > 0)).any(axis=0)
-        & ~unpowered.all(axis=0),
-        dead=unpowered.all(axis=0),
+        live=(signs_of_life.sum(axis=0) > 0) & ~dead,
+        dead=dead,
     )
 
 

@@ -130,7 +130,7 @@ class _Search:
             better = None
             for index in np.argsort(gain)[:_TRIES]:
                 trial = _flipped(point.closed, changes[index])
-                if gain[index] > -1e-3 or np.array_equal(trial, barred):
+                if gain[index] > -1e-3 or (trial == barred).all():
                     continue
                 better = self.point(trial)
                 gain[index] = better.cost - point.cost

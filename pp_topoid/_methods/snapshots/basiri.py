@@ -108,12 +108,12 @@ def passing_rows_on(problem: Problem, solver: RowSolver) -> Estimate:
     """Accepted rows become knowledge of the others, by symmetry, until none is added (fig. 3)."""
     unknown, size, angle = problem.allowed_pairs(), problem.size, solver.readings.angle
     matrix, guesses = np.zeros((2, size, size))
-    solved, accepted = np.zeros(size, bool), ~unknown.any(axis=1)
+    solved, accepted = np.zeros(size, bool), unknown.sum(axis=1) == 0
     strength = solver.known_strength.copy()
     solver = replace(solver, known_strength=strength)
     tried_with = np.full(size, -1)
     while (rows := np.flatnonzero(~accepted & (unknown.sum(axis=1) != tried_with))).size:
-        for row in rows:
+        for row in rows.tolist():
             nodes, linked = np.flatnonzero(unknown[row]), np.flatnonzero(matrix[row])
             carried = (angle[:, row, None] - angle[:, linked]) @ matrix[row, linked]
             found = solver.solve(row, nodes, solver.readings.unexplained[:, row] - carried)

@@ -123,7 +123,11 @@ def _confident(problem: Problem, ledger: Ledger, idle: Array) -> Array:
 def _unresolved(problem: Problem, ledger: Ledger, idle: Array) -> dict[int, str]:
     has_angle, has_power = problem.has("va"), problem.has("p")
     island = components(pairs_of(problem.known_dc), problem.size)
-    settled = np.zeros(problem.size, bool) if problem.allowed is None else ~problem.allowed.any(1)
+    settled = (
+        np.zeros(problem.size, bool)
+        if problem.allowed is None
+        else problem.allowed.sum(axis=1) == 0
+    )
     reasons = {}
     for node in np.flatnonzero(~ledger.closed).tolist():
         if node in ledger.twin_of:

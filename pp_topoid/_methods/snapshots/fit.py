@@ -102,7 +102,7 @@ def rivals(view: View, fit: Fit, candidates: Array) -> tuple[Array, Array]:
     swapped = fit.tolerance * (coordinates / abs(fit.susceptance)[:, None]).max(axis=0)
     inside = (off <= np.maximum(blur, swapped)) & (np.linalg.norm(drops, axis=0) > view.blur)
     doubt = np.outer(np.linalg.norm(fit.inverse, axis=1), np.maximum(blur, off))
-    contested = (coordinates > doubt)[:, inside].any(axis=1)
+    contested = (coordinates > doubt)[:, inside].sum(axis=1) > 0
     return others[inside], contested
 
 

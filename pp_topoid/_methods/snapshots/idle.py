@@ -61,7 +61,7 @@ def _injects_amid_others(view: View, fit: Fit, others: Array) -> bool:
     """Whether an injecting node is a mean of the others, which no idle node accounts for."""
     nodes = np.r_[fit.row, fit.nodes, others]
     drops = fit.basis.T @ view.drops(fit.row, nodes)
-    return any(_is_mean(drops, index) for index in np.flatnonzero(~view.idle[nodes]))
+    return any(_is_mean(drops, k) for k, node in enumerate(nodes) if not view.idle[node])
 
 
 def _is_mean(drops: Array, index: int) -> bool:

@@ -54,7 +54,8 @@ def greedy(
     free = np.ones(drops.shape[1], bool) if free is None else free
     length = np.linalg.norm(drops, axis=0)
     remaining = drops / np.where(length > 0, length, 1)
-    residual, chosen = power.copy(), []
+    residual = power.copy()
+    chosen: list[int] = []
     goal = max(goal, 1e-12 * float(np.linalg.norm(power)))
     while len(chosen) < most and residual @ residual > goal**2:
         left = np.sqrt(np.einsum("ij,ij->j", remaining, remaining))

@@ -45,7 +45,7 @@ class View:
         rest = rest - laplacian(pairs, susceptance, problem.size) @ angle
         if centred:
             angle, power, rest = (a - a.mean(axis=1, keepdims=True) for a in (angle, power, rest))
-        visible = ~np.isnan(angle).any(axis=1)
+        visible = np.isnan(angle).sum(axis=1) == 0
         self.readable = visible & ~np.isnan(rest).any(axis=1)
         self.eligible = visible & ~ledger.closed
         self.n_steps = len(steps)
@@ -61,7 +61,7 @@ class View:
         self._count(pairs, susceptance)
         for branch in ledger.branches:
             self._pass_errors(branch)
-        self.unseen = tuple(np.flatnonzero(~visible & ~self.carrying & problem.has("va")))
+        self.unseen = np.flatnonzero(~visible & ~self.carrying & problem.has("va")).tolist()
         self.twins: dict[int, list[int]] = {}
         self._set_twins_aside(np.flatnonzero(visible))
 
