@@ -1,0 +1,122 @@
+"""Fills gaps and replaces spikes in rows that are jointly Gaussian with a precision matrix.
+
+Before any fit that is the inverse of the sample covariance, and afterwards the model's.
+"""
+
+import numpy as np
+
+from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.smart_meter.model import MeterPoint
+from pp_topoid._methods.smart_meter.readings import VM, Readings
+
+_SPIKE_SIGMAS = 7.0
+_GROSS_SIGMAS = 15.0
+_MOST_SPIKES_PER_STEP = 6
+_CHUNK_ENTRIES = 2_000_000
+_SAMPLE = 500
+
+
+def without_model(readings: Readings) -> tuple[Array, Array]:
+    """The values without gaps and gross voltage errors, and a mask of the latter."""
+    values = readings.values.copy()
+    flat = values.reshape(-1, readings.n_steps)
+    missing, rejected = np.isnan(flat), np.zeros(flat.shape, bool)
+    if missing.any():
+        flat[:] = np.where(missing, np.nanmean(flat, axis=1, keepdims=True), flat)
+    meters = np.flatnonzero(readings.read[VM])
+    steps = readings.sample(max(_SAMPLE, 8 * readings.size))
+    for rows in (meters, np.flatnonzero(readings.read)):
+        for _ in range(4):
+            if rows is not meters and not (missing | rejected).any():
+                break
+            centred = flat[rows] - flat[rows].mean(axis=1, keepdims=True)
+            precision = _sample_precision(centred[:, steps])
+            unknown = (missing | rejected)[rows]
+            if unknown.any():
+                change = _fill(precision, precision @ centred, unknown)
+                flat[rows] += change
+                centred += change
+            if rows is meters:
+                rejected[rows] |= _gross(precision @ centred, precision, steps) & ~unknown
+                if not (missing | rejected)[rows].any():
+                    break
+    return values, rejected.reshape(values.shape)
+
+
+def with_model(
+    readings: Readings, values: Array, rejected: Array, rows: Array, slope: Array, point: MeterPoint
+) -> tuple[Array | None, Array]:
+    """The change of `rows` that fills the gaps and replaces the spikes, and a mask of those.
+
+    Earlier spikes are tried again. `slope` is the change of each row per change of its value.
+    """
+    raw, effect = readings.values.reshape(rows.shape), point.effect
+    read = readings.read.reshape(-1, 1)
+    missing, earlier = np.isnan(raw) & read, rejected.reshape(rows.shape) & read
+    whitened = effect @ rows
+    lengths = np.einsum("ct,ct->t", whitened, whitened)
+    usual = np.median(lengths)
+    limit = usual + 6 * np.median(abs(lengths - usual)) + _SPIKE_SIGMAS**2 / 2
+    steps = np.flatnonzero((missing | earlier).any(axis=0) | (lengths > limit))
+    if not len(steps):
+        return None, np.zeros_like(rejected)
+    precision, sample = effect.T @ effect, readings.sample(_SAMPLE)
+    own = np.where(read[:, 0], precision.diagonal(), np.inf)[:, None] + np.finfo(float).tiny
+    scale = np.median((effect.T @ whitened[:, sample]) ** 2, axis=1, keepdims=True) / 0.455
+    scale = np.maximum(scale, own)
+    # Power noise grows with the power, so a peak load's step may be that much noisier.
+    squares = np.mean(values[:, sample] ** 2, axis=1, keepdims=True) + np.finfo(float).tiny
+    spreading = precision**2 * point.model.noise / own
+    mean = rows.mean(axis=1, keepdims=True)
+    hold = 1 / (rows[:, sample].var(axis=1, keepdims=True) + 1e-24)
+
+    part = rows[:, steps] + np.where(earlier[:, steps], raw[:, steps] - values[:, steps], 0) * slope
+    unknown, open_ = missing[:, steps], np.arange(len(steps))
+    for attempt in range(_MOST_SPIKES_PER_STEP + 1):
+        pull = effect.T @ (effect @ part[:, open_]) + hold * (part[:, open_] - mean)
+        part[:, open_] += _fill(precision + np.diagflat(hold), pull, unknown[:, open_])
+        excess = (effect.T @ (effect @ part[:, open_])) ** 2 / scale
+        excess[unknown[:, open_]] = 0
+        high = excess.max(axis=0) > _SPIKE_SIGMAS**2
+        open_, excess = open_[high], excess[:, high]
+        worst = excess.argmax(axis=0)
+        loading = np.einsum("tr,rt->t", spreading[worst], values[:, steps[open_]] ** 2 / squares)
+        spiked = excess.max(axis=0, initial=0) > _SPIKE_SIGMAS**2 * loading
+        open_ = open_[spiked]
+        if not len(open_) or attempt == _MOST_SPIKES_PER_STEP:
+            break
+        unknown[worst[spiked], open_] = True
+    change, spikes = np.zeros_like(rows), np.zeros_like(missing)
+    change[:, steps], spikes[:, steps] = part - rows[:, steps], unknown & ~missing[:, steps]
+    return change, spikes.reshape(rejected.shape)
+
+
+def _sample_precision(centred: Array) -> Array:
+    """With few steps per row it is shrunk, lest each step explain itself."""
+    covariance = centred @ centred.T / centred.shape[1]
+    scale = np.sqrt(covariance.diagonal()) + 1e-12
+    ridge = 1e-10 if centred.shape[1] > 3 * len(centred) else 1e-2
+    outer = np.outer(scale, scale)
+    return np.linalg.inv(covariance / outer + ridge * np.eye(len(scale))) / outer
+
+
+def _gross(pull: Array, precision: Array, steps: Array) -> Array:
+    """In each step the reading that the others predict worst, if it is far off."""
+    usual = 1.5 * np.median(abs(pull[:, steps]), axis=1, keepdims=True)
+    excess = abs(pull) / np.sqrt(precision.diagonal())[:, None]
+    # The second test spares meters whose rounded readings hardly ever change.
+    far = (abs(pull) > _GROSS_SIGMAS * usual) & (abs(pull) > 2e-3 * precision.diagonal()[:, None])
+    return far & (excess == excess.max(axis=0))
+
+
+def _fill(precision: Array, pull: Array, unknown: Array) -> Array:
+    """The change of each column's unknown entries that brings their `pull` to zero."""
+    change, counts = np.zeros_like(pull), unknown.sum(axis=0)
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        for steps in np.array_split(alike, len(alike) * count**2 // _CHUNK_ENTRIES + 1):
+            rows = np.nonzero(unknown[:, steps].T)[1].reshape(-1, count)
+            block = precision[rows[:, :, None], rows[:, None, :]] * (1 + 1e-12 * np.eye(count))
+            at = rows, steps[:, None]
+            change[at] = -np.linalg.solve(block, pull[at][..., None])[..., 0]
+    return change

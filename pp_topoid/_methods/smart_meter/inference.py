@@ -1,0 +1,189 @@
+"""The course of the search: with or without junctions, and with or without the mean readings.
+
+It first uses only how the readings vary, which meter offsets, charging and taps hardly touch. Then
+it adds their means, which are worth far more but are kept only if lines can explain them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_topoid._methods.problem import Problem
+from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.fit import refit
+from pp_topoid._methods.search.score import MARGIN, score
+from pp_topoid._methods.search.shunts import with_shunts
+from pp_topoid._methods.smart_meter import noise as nz
+from pp_topoid._methods.smart_meter.balance import culprit, imbalance
+from pp_topoid._methods.smart_meter.readings import VM, P, Readings
+from pp_topoid._methods.smart_meter.regression import shared_paths
+from pp_topoid._methods.smart_meter.rounds import Round, converged, voltage_levels
+from pp_topoid._methods.smart_meter.setting import Setting
+from pp_topoid._methods.smart_meter.starts import junction_tree, mesh, metered_tree
+from pp_topoid._methods.smart_meter.states import States
+
+# A loop that the noise blurs can pass for this many junctions, but not for more.
+_MOST_JUNCTIONS_OF_A_LOOP = 4
+# A start that fits this many times worse than its rival is not pursued.
+_HOPELESS = 30.0
+_MOST_RELEASED = 2
+# Lines have no conductance to speak of; shunts that take this share of the load are something else.
+_LARGEST_SHUNT_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The best round, and what qualifies it.
+
+    Attributes:
+        rival: A round of the other kind, with or without junctions, that fits about as well.
+        imbalance: The share of the active power that the meters do not account for.
+        released: Nodes whose power readings were set aside because of that.
+    """
+
+    best: Round
+    rival: Round | None = None
+    imbalance: float = 0.0
+    released: tuple[int, ...] = ()
+
+
+def infer(problem: Problem, readings: Readings, *, discover: bool) -> Inference:
+    rough = _rough(problem, readings)
+    first = _inferred(rough, discover)
+    if not (astray := imbalance(first.best)):
+        return first
+    released: tuple[int, ...] = ()
+    for _ in range(_MOST_RELEASED):
+        if readings.assumed.any() or rough.point.model.constraints < 6:
+            break
+        released += (culprit(first.best if first.best.junctions > 2 and not released else rough),)
+        rough = _rough(problem, readings.released(np.array(released)))
+        if (other := _inferred(rough, discover)).best.outcome.fits:
+            return replace(other, imbalance=astray, released=released)
+    return replace(first, imbalance=astray)
+
+
+def _rough(problem: Problem, readings: Readings) -> Round:
+    states = States.flat(readings)
+    noise = nz.guess(states) if problem.noise is None else nz.from_levels(problem.noise)
+    setting = Setting(problem=problem, states=states, noise=noise)
+    return converged(setting, metered_tree(setting), rewire=False)
+
+
+def _inferred(rough: Round, discover: bool) -> Inference:
+    varying = _contest(rough, discover)
+    if rough.setting.readings.assumed.any():
+        return _decided(varying)
+    whole = [_with_mean(each, discover) for each in _ranked(varying, 10 * MARGIN)]
+    if len(varying) == 1 and whole[0].has_loops and not varying[0].has_loops:
+        whole += filter(_uses_hidden_nodes, _with_junctions(whole[0], None, discover))
+    with_mean, without = _decided(whole), _decided(varying)
+    return with_mean if _lines_explain_the_mean(with_mean.best, without.best) else without
+
+
+def _contest(rough: Round, discover: bool) -> list[Round]:
+    """The more promising kind comes first, and may make the other needless."""
+    tree = None if rough.outcome.fits else _regressed_tree(rough, discover)
+    if tree is not None and tree.fit.dispersion < 0.5 * (1 + rough.fit.dispersion):
+        trees = _with_junctions(rough, tree, discover)
+        if trees[0].outcome.fits and trees[0].junctions > _MOST_JUNCTIONS_OF_A_LOOP:
+            return trees
+        plain = _plain(rough if _uses_hidden_nodes(trees[0]) else trees[0])
+    else:
+        plain = _plain(rough)
+        if plain.outcome.fits and not plain.has_loops and not rough.setting.readings.free[VM].any():
+            return [plain]
+        trees = _with_junctions(plain, _regressed_tree(plain, discover), discover)
+    return [plain, *filter(_uses_hidden_nodes, trees)]
+
+
+def _plain(tree: Round) -> Round:
+    """The best grid over the metered nodes."""
+    setting, starts = replace(tree.setting, hidden=False), [tree]
+    if tree.fit.dispersion > 2:
+        meshed = mesh(setting, shared_paths(setting, tree.fit))
+        if meshed is not None and meshed.cost < np.inf:
+            starts.append(converged(setting, meshed, rewire=False))
+    found = []
+    for start in sorted(starts, key=lambda each: each.fit.dispersion):
+        found.append(_continued(start, replace(start.setting, hidden=False), False))
+        if found[-1].fit.dispersion < 2:
+            break
+    return _ranked(found, 0)[0]
+
+
+def _regressed_tree(rough: Round, discover: bool) -> Round | None:
+    setting = replace(rough.setting, hidden=True)
+    if not discover and setting.problem.metered.all():
+        return None
+    start = junction_tree(setting, shared_paths(setting, rough.fit), discover=discover)
+    if start is None or start.cost == np.inf:
+        return None
+    return converged(setting, start, rewire=False)
+
+
+def _with_junctions(other: Round, tree: Round | None, discover: bool) -> list[Round]:
+    """The best tree whose branches may end at unmetered nodes, unless `other` is far better."""
+    trees = []
+    if tree is not None and tree.fit.dispersion < _HOPELESS * other.fit.dispersion:
+        trees.append(_continued(tree, tree.setting, discover))
+    if discover and not any(each.outcome.fits for each in trees):
+        setting = replace(other.setting, hidden=True)
+        start = setting.refit(metered_tree(other.setting))
+        # Correlated loads spoil the regression, but not the growing of junctions one by one.
+        if start.cost < np.inf and (trees or tree is None or other.fit.dispersion > 2):
+            trees.append(converged(setting, start, rewire=True, discover=True))
+    return _ranked(trees, 0)[:1]
+
+
+def _continued(last: Round, setting: Setting, discover: bool) -> Round:
+    fit = setting.refit(last.fit)
+    return converged(setting, fit, rewire=True, discover=discover)
+
+
+def _with_mean(last: Round, discover: bool) -> Round:
+    setting = replace(last.setting, uses_mean=True)
+    fit = setting.refit(last.fit)
+    levels = voltage_levels(setting, fit)[fit.pairs]
+    precision = fit.shunt_precision.copy()
+    precision[fit.pairs[levels[:, 0] != levels[:, 1]]] = 0.0
+    start = with_shunts(fit, precision)
+    return converged(setting, start, rewire=True, discover=discover)
+
+
+def _uses_hidden_nodes(each: Round) -> bool:
+    return not np.isin(each.fit.pairs, np.flatnonzero(each.setting.readings.read[VM])).all()
+
+
+def _handicaps(rounds: list[Round]) -> list[float]:
+    """Each one's score above the best, averaged over the settings of all, since each suits its own."""
+    if len(rounds) < 2:
+        return [0.0] * len(rounds)
+    scores = np.array(
+        [[score(refit(judge.setting.refit(each.fit))) for each in rounds] for judge in rounds]
+    ).mean(axis=0)
+    # A star and a triangle fit alike. Distribution grids are built of stars.
+    scores -= [MARGIN * _uses_hidden_nodes(each) for each in rounds]
+    return list(np.nan_to_num(scores - scores.min(), nan=0.0))
+
+
+def _ranked(rounds: list[Round], within: float) -> list[Round]:
+    handicaps = _handicaps(rounds)
+    return [rounds[each] for each in np.argsort(handicaps) if handicaps[each] <= within]
+
+
+def _decided(rounds: list[Round]) -> Inference:
+    best, *rivals = _ranked(rounds, 3 * MARGIN)
+    return Inference(best, rivals[0] if rivals else None)
+
+
+def _lines_explain_the_mean(whole: Round, varying: Round) -> bool:
+    fit = whole.fit
+    ordinary = tm.is_shunt(fit.terms) & (fit.shunt_precision[fit.terms[:, 0]] > 0)
+    load = np.sqrt(whole.setting.states.squares[0, whole.setting.readings.read[P]]).sum() / 2
+    if abs(fit.values[ordinary].real).sum() > _LARGEST_SHUNT_SHARE * load:
+        return False
+    if whole.outcome.fits and whole.setting.noise == varying.setting.noise:
+        return True
+    alike = replace(whole.setting, noise=varying.setting.noise)
+    return refit(alike.refit(fit)).dispersion < 1.2 * varying.fit.dispersion

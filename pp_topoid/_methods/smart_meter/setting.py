@@ -1,0 +1,148 @@
+"""One linearisation and one noise level, with the steps compressed for the search."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pp_topoid._errors import NotIdentifiableError
+from pp_topoid._methods.arrays import Array, components, pairs_of
+from pp_topoid._methods.likelihood.noise import distances
+from pp_topoid._methods.likelihood.signals import Variances
+from pp_topoid._methods.likelihood.subspace import signal_columns
+from pp_topoid._methods.problem import Problem
+from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.fit import Fit
+from pp_topoid._methods.search.model import Layout
+from pp_topoid._methods.smart_meter import noise as nz
+from pp_topoid._methods.smart_meter.model import ANGLE_SPREAD, MeterModel, MeterPoint, references_of
+from pp_topoid._methods.smart_meter.readings import VM, P, Readings
+from pp_topoid._methods.smart_meter.states import States
+
+# Without q nothing tells the angle of an impedance, and a free one would inflate q's noise.
+_ANGLE_SPREAD_WITHOUT_Q = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """What a search holds fixed.
+
+    Attributes:
+        reactive: The variance of q/p around its assumed value, where q is not read.
+        hidden: Whether new branches may end at nodes without a voltage reading.
+        uses_mean: Whether the mean readings count. Without them no shunt can be found.
+    """
+
+    problem: Problem
+    states: States
+    noise: Variances
+    reactive: float = 0.15**2
+    hidden: bool = False
+    uses_mean: bool = False
+
+    @property
+    def readings(self) -> Readings:
+        return self.states.readings
+
+    @cached_property
+    def white(self) -> Array:
+        """Each row's variance from the meters' noise."""
+        return np.array(self.noise) @ nz.shapes(self.states)
+
+    @cached_property
+    def patterns(self) -> Array:
+        """The mean, and the patterns in which the rows vary beyond their noise."""
+        readings = self.readings
+        # Rows that no meter reads are carried along, and have no say.
+        unread = 1e6 * np.r_[np.ones(readings.size), self.states.squares.ravel() + 1e-30]
+        patterns = signal_columns(
+            self.states.rows,
+            np.where(readings.read.ravel(), self.white, unread),
+            most=2 * np.count_nonzero(~readings.idle) + 2,
+        )
+        if patterns.shape[1] < 3:
+            raise NotIdentifiableError(
+                "The readings hardly vary beyond their noise, so any tree fits them. Add steps in "
+                "which the loads differ from each other."
+            )
+        return patterns
+
+    @cached_property
+    def columns(self) -> Array:
+        return np.ascontiguousarray(self.patterns[:, 0 if self.uses_mean else 1 :])
+
+    @cached_property
+    def variances(self) -> Array:
+        variances = self.white + self.reactive * nz.reactive_shape(self.states, self.columns)
+        return np.where(self.readings.free.ravel(), np.inf, variances)
+
+    @cached_property
+    def preferred_references(self) -> Array:
+        """Against a central node the angles swing least, which suits the linearisation best.
+
+        Only the sources' angles have a meaning from one island to another, should two be joined.
+        """
+        readings = self.readings
+        if len(readings.sources) > 1:
+            return readings.sources
+        meters = np.flatnonzero(readings.read[VM])
+        vm = self.states.values[VM][np.ix_(meters, readings.sample(200))]
+        remoteness = np.sqrt(distances(vm - vm.mean(axis=1, keepdims=True))).sum(axis=1)
+        return np.r_[meters[np.argmin(remoteness)], readings.sources]
+
+    def layout(self, size: int) -> Layout:
+        readings, extra = self.readings, size - self.readings.size
+        allowed = self.problem.allowed_pairs()[np.ix_(readings.nodes, readings.nodes)]
+        open_ = np.r_[allowed.any(axis=1), np.ones(extra, bool)]
+        if not self.hidden:
+            open_[: readings.size] &= ~readings.free[VM]
+        allowed = np.pad(allowed, (0, extra), constant_values=True) & np.outer(open_, open_)
+        np.fill_diagonal(allowed, False)
+        group = components(pairs_of(readings.known), size)
+        return Layout(
+            allowed=allowed,
+            distance=np.pad(distances(self.patterns[: readings.size, 1:]), (0, extra)),
+            group=group,
+            idle=~np.isin(group, group[np.flatnonzero(~readings.idle)]),
+        )
+
+    def fit(self, pairs: Array, admittance: Array, like: Fit | None = None) -> Fit:
+        """Nodes beyond those of the readings are junctions. Others keep their shunts of `like`."""
+        readings, states = self.readings, self.states
+        layout = self.layout(max(readings.size, pairs.max(initial=0) + 1))
+        without_q = readings.assumed.sum() > 0.5 * readings.read[P].sum()
+        model = MeterModel(
+            layout=layout,
+            columns=self.columns,
+            variances=self.variances,
+            known=readings.known,
+            turn=states.turn,
+            load=states.load,
+            references=references_of(layout.group, pairs, self.preferred_references),
+            angle_spread=_ANGLE_SPREAD_WITHOUT_Q if without_q else ANGLE_SPREAD,
+        )
+        if model.constraints < 1:
+            raise NotIdentifiableError(
+                "Too many buses lack a voltage or a power reading: what is read obeys no "
+                "equation that could test a grid. Add the missing quantities."
+            )
+        fit = Fit.of_branches(model, pairs, admittance)
+        if like is not None and self.uses_mean:
+            count = layout.size if np.array_equal(like.pairs, pairs) else readings.size
+            shunt = tm.is_shunt(like.terms) & (like.terms[:, 0] < count)
+            fit.shunt_precision[:count] = like.shunt_precision[:count]
+            fit = fit.with_terms(
+                np.r_[fit.terms, like.terms[shunt]], np.r_[admittance, like.values[shunt]]
+            )
+        if self.hidden and fit.cost < np.inf:
+            voltage = point_of(fit).voltage[:, int(self.uses_mean) :]
+            layout.distance[:] = distances(voltage.real)
+        return fit
+
+    def refit(self, fit: Fit) -> Fit:
+        return self.fit(fit.pairs, fit.admittance, fit)
+
+
+def point_of(fit: Fit) -> MeterPoint:
+    assert isinstance(fit.point, MeterPoint)
+    return fit.point

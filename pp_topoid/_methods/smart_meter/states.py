@@ -1,0 +1,122 @@
+"""Folds the nonlinear part of the AC equations into the readings.
+
+With V the best guess of a step's voltages, E its mean angles and D = mean(conj(S)/|V|²), the rows
+
+    Re w = Re(E⁻¹V) + vm − |V|,        c = E⁻¹ conj(S/V) + D conj(E⁻¹V)
+
+obey one linear model at all steps, whose residual at w = E⁻¹V is the exact conj(S/V) − Y V. They
+depend on V only in second order, so guessing V and fitting Y in turn converges quickly, and to a
+fit of the exact equations.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.smart_meter import gaps
+from pp_topoid._methods.smart_meter.model import MeterPoint
+from pp_topoid._methods.smart_meter.readings import ASSUMED_Q_PER_P, VM, P, Q, Readings
+
+_CHUNK_ENTRIES = 200_000
+_USUAL_OFFSET_PU = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class States:
+    """The readings without gaps, and a guess of all voltages.
+
+    Attributes:
+        values: As in `readings`, with what is missing, free or `rejected` filled in.
+        voltage: Nodes by steps.
+    """
+
+    readings: Readings
+    values: Array
+    rejected: Array
+    voltage: Array
+
+    @classmethod
+    def flat(cls, readings: Readings) -> "States":
+        values, rejected = gaps.without_model(readings)
+        values[Q, readings.assumed] = ASSUMED_Q_PER_P * values[P, readings.assumed]
+        return cls(
+            readings=readings,
+            values=values,
+            rejected=rejected,
+            voltage=values[VM] + 0j,
+        )
+
+    @cached_property
+    def turn(self) -> Array:
+        return np.sign(self.voltage.mean(axis=1))
+
+    @cached_property
+    def load(self) -> Array:
+        mean = self.values[P].mean(axis=1) - 1j * self.values[Q].mean(axis=1)
+        return mean / abs(self.voltage.mean(axis=1)) ** 2
+
+    @cached_property
+    def squares(self) -> Array:
+        """The mean square of each p and q."""
+        return np.einsum("qnt,qnt->qn", self.values[P:], self.values[P:]) / self.readings.n_steps
+
+    @cached_property
+    def magnitude(self) -> Array:
+        return abs(self.voltage.mean(axis=1))
+
+    @cached_property
+    def rows(self) -> Array:
+        """Re w, Re c and Im c of all nodes in turn, by steps."""
+        rows = np.empty_like(self.values)
+        for steps in self._chunks():
+            vm, p, q = self.values[:, :, steps]
+            local = self.voltage[:, steps] * self.turn.conj()[:, None]
+            squared = local.real**2 + local.imag**2
+            current = (p - 1j * q) / squared * local + self.load[:, None] * local.conj()
+            rows[VM, :, steps] = local.real + (vm - np.sqrt(squared))
+            rows[P, :, steps], rows[Q, :, steps] = current.real, current.imag
+        return rows.reshape(-1, self.readings.n_steps)
+
+    def updated(self, point: MeterPoint, uses_mean: bool) -> "States":
+        """Gaps, outliers and voltages as a fit on these states implies them."""
+        readings, size = self.readings, self.readings.size
+        # How much a row changes with its reading.
+        slope = np.r_[np.ones(size), 1 / self.magnitude, -1 / self.magnitude][:, None]
+        flat = self.values.reshape(3 * size, -1)
+        rows, offset = self.rows, np.zeros((3 * size, 1))
+        if not uses_mean:
+            offset = offsets(readings, point, rows.mean(axis=1, keepdims=True))
+            rows = rows - offset
+        change, rejected = gaps.with_model(readings, flat, self.rejected, rows, slope, point)
+        if change is not None:
+            rows, flat = rows + change, flat + change / slope
+        if len(free := np.flatnonzero(readings.free.ravel())):
+            flat = flat.copy()
+        by_rows, to_voltage = point.cleaned(np.eye(3 * size))
+        flat[free] += (by_rows[free] @ rows - rows[free]) / slope[free]
+        voltage = np.empty_like(self.voltage)
+        voltage.real, voltage.imag = (
+            np.ascontiguousarray(part[:size]) @ rows for part in (to_voltage.real, to_voltage.imag)
+        )
+        voltage.real += offset[:size]
+        # A fit that is far off may imply anything.
+        wild = ~(abs(voltage.real - self.values[VM]) < 0.7) | ~(abs(voltage.imag) < 1.2)
+        voltage[wild] = self.values[VM][wild]
+        values = flat.reshape(self.values.shape)
+        return replace(self, values=values, rejected=rejected, voltage=voltage)
+
+    def _chunks(self) -> list[slice]:
+        """Pieces that stay in the processor's cache."""
+        length = _CHUNK_ENTRIES // self.readings.size + 1
+        return [slice(start, start + length) for start in range(0, self.readings.n_steps, length)]
+
+
+def offsets(readings: Readings, point: MeterPoint, mean: Array) -> Array:
+    """Constant errors of the magnitudes that explain the residual of the `mean` rows."""
+    meters, found = np.flatnonzero(readings.read[VM]), np.zeros_like(mean)
+    effect = point.effect[:, meters]
+    normal = effect.T @ effect + np.eye(len(meters)) / _USUAL_OFFSET_PU**2
+    found[meters] = np.linalg.solve(normal, effect.T @ (point.effect @ mean))
+    return found
