@@ -87,8 +87,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="tiny sizes")
     parser.add_argument("--out", type=Path, default=Path("figures"), help="where the table goes")
+    parser.add_argument("--seeds", type=int, default=1, help="how many runs of each kind")
     args = parser.parse_args()
-    names, steps, seeds = (["Kerber cable"], 300, 1) if args.quick else (GRIDS, 2000, 2)
+    names, steps, seeds = (["Kerber cable"], 300, 1) if args.quick else (GRIDS, 2000, args.seeds)
     rows = [{"grid": name, **row} for name in names for row in trials(GRIDS[name](), steps, seeds)]
     table = pd.DataFrame(rows).groupby(["grid", "condition"], sort=False).sum()
     print(f"{steps} steps, sums over {seeds} seeds")

@@ -28,16 +28,15 @@ def best_tree(data: Impedances) -> Tree:
     best: list[tuple[float, Tree]] = []
     for caution in _CAUTIONS:
         # On a large grid the cheap fit of independent errors contracts first; splits mend it.
-        first_fit = fit if len(data.shared) <= _MOST_FOR_FULL_FITS else None
-        tree = from_shared_paths(data.shared, data.std, first_fit, caution=caution)
+        cheap = len(data.shared) > _MOST_FOR_FULL_FITS * (3 if best else 1)
+        tree = from_shared_paths(data.shared, data.std, None if cheap else fit, caution=caution)
         tree = _climbed(data, contracted(tree, fit))
         square, freedom = misfit(data, tree)
         best.append((square + price * tree.size, tree))
         # Starts differ only where the noise blurs some edge.
         clear = tree.evidence[np.isfinite(tree.std)].min() > 3 * price
-        if (clear and square < 2 * freedom + price) or (
-            tree.size == tree.n_observed and square < freedom + 4 * np.sqrt(2 * freedom)
-        ):
+        fits = square < 1.05 * freedom + 4 * np.sqrt(2 * freedom)
+        if fits and (clear or tree.size == tree.n_observed):
             break
     return min(best, key=lambda each: each[0])[1]
 

@@ -8,7 +8,6 @@ from scipy.linalg import cholesky, solve_triangular
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.likelihood.model import LinearModel
 from pp_topoid._methods.search.candidates import best_per_node
-from pp_topoid._methods.search.model import Layout
 
 _SMALL = 60
 _LARGEST_SHARE = 0.4
@@ -41,7 +40,8 @@ def focused(model: LinearModel) -> tuple[LinearModel, Array]:
     block, layout = np.ix_(nodes, nodes), model.layout
     narrow = replace(
         model,
-        layout=Layout(
+        layout=replace(
+            layout,
             allowed=layout.allowed[block],
             distance=layout.distance[block],
             group=np.unique(layout.group[nodes], return_inverse=True)[1],

@@ -172,7 +172,11 @@ def _model(
         voltage = model.evaluate(tm.branch_terms(start.pairs), start.admittance).filled
     # Taps and shifts move the mean, so it only breaks ties unless there is little else.
     emphasis = np.r_[1e-4 if voltage.shape[1] > 3 else 1.0, np.ones(voltage.shape[1] - 1)]
-    return replace(model, layout=replace(model.layout, distance=nz.distances(voltage * emphasis)))
+    # Noise alone puts two nodes this far apart; the rest is a signal of about a hundred nats.
+    count = voltage.shape[1]
+    resolution = 2 * noise.voltage * (count + 4 * count**0.5 + 100)
+    distance = nz.distances(voltage * emphasis)
+    return replace(model, layout=replace(model.layout, distance=distance, resolution=resolution))
 
 
 def _passive(signals: Signals, columns: Array, variances: Array) -> Array:

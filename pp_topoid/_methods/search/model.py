@@ -48,12 +48,14 @@ class Layout:
         distance: Nodes by nodes: small for nodes whose voltages move together.
         group: The same number for nodes that known branches join.
         idle: Nodes that inject nothing, nor does any other of their group.
+        resolution: Nodes at less than this distance may be mistaken for each other.
     """
 
     allowed: Array
     distance: Array
     group: Array
     idle: Array
+    resolution: float = 0.0
 
     @property
     def size(self) -> int:

@@ -1,6 +1,8 @@
 """The moves that are worth trying from one fit, and the values to try them with."""
 
+from collections import defaultdict
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -89,23 +91,34 @@ class Surroundings:
             if each.change < below
         ]
 
+    @cached_property
     def slides(self) -> list[Move]:
-        """One end of a faint branch moves on to a neighbour. The expansion misjudges these, since
-        they change the neighbouring impedances by large factors."""
-        fit, moves = self.fit, []
+        """Of two branches that meet, one is replaced by the third side of their triangle.
+
+        These are offered where a side is faint. The expansion misjudges them, since they change
+        the neighbouring impedances by large factors.
+        """
+        fit, layout, found = self.fit, self.fit.model.layout, []
         if not len(fit.pairs):
             return []
-        allowed, present = fit.model.layout.allowed, set(map(tuple, fit.pairs.tolist()))
-        significance = self.active.significance[fit.is_branch] / self.slope
-        order = np.argsort(significance)[: np.count_nonzero(significance < _FAINT)]
-        for faint in fit.pairs[order]:
-            for pair in fit.pairs[np.isin(fit.pairs, faint).sum(axis=1) == 1]:
-                new = tuple(np.setxor1d(pair, faint).tolist())
-                if new not in present and allowed[new]:
-                    moves += [
-                        Move(*map(tm.branch_terms, (old, np.array(new)))) for old in (pair, faint)
-                    ]
-        return moves
+        faint = self.active.significance[fit.is_branch] < _FAINT * self.slope
+        faint |= layout.distance[*fit.pairs.T] < layout.resolution * self.slope
+        present = set(map(tuple, fit.pairs.tolist()))
+        meeting = defaultdict(list)
+        for row, (one, other) in enumerate(fit.pairs.tolist()):
+            meeting[one].append((other, row))
+            meeting[other].append((one, row))
+        for spokes in meeting.values():
+            for (one, first), (other, second) in combinations(sorted(spokes), 2):
+                if (one, other) in present or not layout.allowed[one, other]:
+                    continue
+                gap = layout.distance[one, other]
+                for old, stays in ((first, second), (second, first)):
+                    if faint[stays] or gap < layout.resolution * self.slope:
+                        closest = min(gap, layout.distance[*fit.pairs[stays]])
+                        ends = fit.pairs[old], np.array([one, other])
+                        found.append((closest, Move(*map(tm.branch_terms, ends))))
+        return [move for _, move in sorted(found, key=lambda each: each[0])]
 
     def reversals(self) -> list[Move]:
         """The ends of a negative or unmeasurably short branch change places."""
