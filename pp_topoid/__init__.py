@@ -22,6 +22,9 @@ _HOMES = {
     "plot_impedances": "_edges.plot_parameters",
     "plot_matrices": "_edges.plot_parameters",
     "simulate": "_network.simulate",
+    "sweep": "_edges.studies",
+    "fewest_snapshots": "_edges.studies",
+    "plot_sweep": "_edges.plot_studies",
     "write_back": "_network.write_back",
     "read_measurements": "_edges.files.reading",
     "save_measurements": "_edges.files.stored",
@@ -55,6 +58,9 @@ if TYPE_CHECKING:
     from pp_topoid._edges.plot_grids import plot_comparison as plot_comparison
     from pp_topoid._edges.plot_parameters import plot_impedances as plot_impedances
     from pp_topoid._edges.plot_parameters import plot_matrices as plot_matrices
+    from pp_topoid._edges.plot_studies import plot_sweep as plot_sweep
+    from pp_topoid._edges.studies import fewest_snapshots as fewest_snapshots
+    from pp_topoid._edges.studies import sweep as sweep
     from pp_topoid._errors import InputError as InputError
     from pp_topoid._errors import NotIdentifiableError as NotIdentifiableError
     from pp_topoid._errors import TopoidError as TopoidError
