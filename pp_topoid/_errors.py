@@ -1,8 +1,9 @@
 """The error family, and helpers that word messages. Every layer may import this."""
 
+import math
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -39,6 +40,20 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise InputError(f"{name}={value!r} is unknown; use one of {', '.join(choices)}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    if type(value).__name__ != "bool":  # Python's or NumPy's
+        raise InputError(f"{name} is {value!r}; give True or False.")
+
+
 def check_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
         raise InputError(f"{name} is {value!r}; give a whole number of 1 or more.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not is_number(value) or not 0 < value < math.inf:
+        raise InputError(f"{name} is {value!r}; give a positive number.")

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_topoid._data.noise import Noise, as_noise
-from pp_topoid._errors import InputError, listed
+from pp_topoid._data.tables import checked_table
+from pp_topoid._errors import InputError, check_positive, listed
 
 BUS_QUANTITIES = ("vm_pu", "va_degree", "p_mw", "q_mvar")
 BRANCH_SIDES = {
@@ -66,6 +67,8 @@ class Measurements:
         self.q_mvar = _checked("q_mvar", q_mvar)
         self.noise = as_noise(noise)
         self.flows = _checked_flows({} if flows is None else flows)
+        if not isinstance(diverged_steps, Iterable):
+            raise InputError(f"diverged_steps is {diverged_steps!r}; give a list of time steps.")
         self.diverged_steps = list(diverged_steps)
         _check_aligned({**bus_tables(self), **{".".join(k): v for k, v in self.flows.items()}})
 
@@ -82,11 +85,13 @@ class Measurements:
 
         `vn_kv` is the nominal line-to-line voltage: one number, or `net.bus.vn_kv`.
         """
-        for name, table in (("voltage_pu", voltage_pu), ("current_ka", current_ka)):
-            _check_frame(name, table)
+        voltage_pu = checked_table("voltage_pu", voltage_pu, complex)
+        current_ka = checked_table("current_ka", current_ka, complex)
         _check_aligned({"voltage_pu": voltage_pu, "current_ka": current_ka})
         buses = current_ka.columns
-        levels = pd.Series(vn_kv, index=buses, dtype=float)
+        if not isinstance(vn_kv, pd.Series | Mapping):
+            check_positive("vn_kv", vn_kv)
+        levels = pd.to_numeric(pd.Series(vn_kv, index=buses), errors="coerce")
         lacking = buses[~buses.isin(voltage_pu.columns) | ~(levels > 0)]
         if len(lacking):
             raise InputError(
@@ -124,15 +129,12 @@ class Measurements:
         present = [*tables, *(["flows"] if self.flows else [])]
         if absent := [name for name in quantities if name not in present]:
             raise InputError(f"There is no {listed(absent)}; choose from {listed(present)}.")
-        rows = steps if isinstance(steps, slice) else slice(None) if steps is None else list(steps)
+        rows = _positions(steps, len(self.steps))
         wanted = quantities or present
 
         def cut(key: str | FlowKey, table: pd.DataFrame) -> pd.DataFrame | None:
             name = key if isinstance(key, str) else "flows"
-            try:
-                return table.iloc[rows] if name in wanted else None
-            except (IndexError, TypeError):
-                raise InputError(f"steps must be positions below {len(table)}.") from None
+            return table.iloc[rows] if name in wanted else None
 
         return transformed(self, cut)
 
@@ -143,6 +145,21 @@ class Measurements:
             f"<Measurements: {len(self.steps)} steps, {len(self.buses)} buses ({names}), "
             f"{self.noise or 'noise not stated'}{diverged}>"
         )
+
+
+def _positions(steps: Any, count: int) -> slice | np.ndarray:
+    if steps is None:
+        return slice(None)
+    try:
+        positions = np.arange(count)[steps if isinstance(steps, slice) else list(steps)]
+    except (IndexError, TypeError, ValueError):
+        positions = np.arange(0)
+    if not positions.size or positions.ndim != 1:
+        raise InputError(
+            f"steps must be a slice or a list that picks some of the positions 0 to {count - 1}, "
+            "such as slice(100) for the first 100."
+        )
+    return positions
 
 
 def bus_tables(measurements: Measurements) -> dict[str, pd.DataFrame]:
@@ -174,55 +191,8 @@ def check_measurements(measurements: Any) -> None:
         )
 
 
-def _check_frame(name: str, table: Any) -> None:
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            f"{name} is a {type(table).__name__}; give a DataFrame with one row per time step "
-            "and one column per index."
-        )
-    if not len(table):
-        raise InputError(f"{name} has no rows; give at least one time step.")
-    if table.index.has_duplicates:
-        twice = table.index[table.index.duplicated()].unique()
-        raise InputError(f"{name} has the time steps {listed(twice)} twice; keep one row each.")
-
-
 def _checked(name: str, table: pd.DataFrame | None) -> pd.DataFrame | None:
-    if table is None:
-        return None
-    _check_frame(name, table)
-    columns = _as_indices(name, table.columns)
-    if any(dtype.kind == "c" for dtype in set(table.dtypes)):
-        raise InputError(f"{name} is complex; use Measurements.from_phasors for phasors.")
-    try:
-        values = table.to_numpy(dtype=float, copy=True, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} holds something that is no number ({error}); mark missing readings as NaN."
-        ) from None
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
-        raise InputError(
-            f"{name} is infinite at step {table.index[row]}, column {columns[column]}; "
-            "mark missing readings as NaN."
-        )
-    return pd.DataFrame(values, index=table.index.copy(), columns=columns, copy=False)
-
-
-def _as_indices(name: str, columns: pd.Index) -> pd.Index:
-    if columns.dtype.kind not in "iu":
-        numbers = pd.to_numeric(pd.Series(list(columns), dtype=object), errors="coerce")
-        wrong = columns[~(numbers % 1 == 0).to_numpy()]
-        if len(wrong):
-            raise InputError(
-                f"{name} has the columns {listed(map(repr, wrong))}; label each column with the "
-                "element's index in the net, a whole number."
-            )
-        columns = pd.Index(numbers)
-    if columns.has_duplicates:
-        twice = columns[columns.duplicated()].unique()
-        raise InputError(f"{name} has the columns {listed(twice)} twice; keep one each.")
-    return columns.astype(np.int64)
+    return None if table is None else checked_table(name, table)
 
 
 def _checked_flows(flows: Mapping[FlowKey, pd.DataFrame]) -> dict[FlowKey, pd.DataFrame]:

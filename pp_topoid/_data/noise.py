@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Real
 
-from pp_topoid._errors import InputError, check_choice
+from pp_topoid._errors import InputError, check_choice, is_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +23,7 @@ class Noise:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+            if not is_number(value) or not 0 <= float(value) < math.inf:
                 raise InputError(
                     f"Noise: {field.name} is {value!r}; give a standard deviation of 0 or more."
                 )

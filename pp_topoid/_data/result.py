@@ -1,12 +1,12 @@
 """What `identify` returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pp_topoid._data.noise import Noise
-from pp_topoid._errors import listed
+from pp_topoid._errors import InputError, listed
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,6 +30,7 @@ class Result:
         buses: The bus of each row of `nodal_matrix`; of fused buses, the lowest index.
         nodal_matrix: Known and new branches together, sparse and in per unit: the admittance
             matrix ("ac"), the susceptance matrix ("dc") or a Laplacian of weights ("topology").
+        sn_mva: The power base of `nodal_matrix` and of the branches' `weight`: that of the net.
         misfit: Weighted squared residual per degree of freedom. Near 1 if the noise explains
             the residual, NaN for methods that have no such measure.
         noise: The noise that the method assumed or estimated.
@@ -46,6 +47,7 @@ class Result:
     shunts: pd.DataFrame
     buses: list[int]
     nodal_matrix: "sp.csr_array"
+    sn_mva: float
     misfit: float
     noise: Noise | None
     set_aside: pd.DataFrame
@@ -71,3 +73,8 @@ class Result:
         if pd.notna(self.misfit):
             lines.append(f"  misfit: {self.misfit:.3g} (1 = explained by the noise)")
         return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
+
+
+def check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"result is a {type(result).__name__}; give what identify returned.")

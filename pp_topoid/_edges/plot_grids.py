@@ -7,14 +7,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pp_topoid._data.result import Result
+from pp_topoid._data.result import Result, check_result
 from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_row, figure_of
-from pp_topoid._errors import InputError
-from pp_topoid._methods.arrays import pairs_of
 from pp_topoid._network.compare import compare
 from pp_topoid._network.geodata import Positions, completed_positions, stored_positions
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.solver import Net, check_net, slack_buses
+from pp_topoid._network.nets import Net, check_net, slack_buses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,11 +87,10 @@ def plot_result(
         bus_labels: Write the bus indices. The default is to do so up to 60 buses.
     """
     check_net(net)
-    if not isinstance(result, Result):
-        raise InputError(f"result is a {type(result).__name__}; give what identify returned.")
+    check_result(result)
     grid, new = Grid.of(net), result.branches
     groups = {
-        "known": pd.DataFrame(grid.labels[pairs_of(grid.admittance)], None, ["from_bus", "to_bus"]),
+        "known": pd.DataFrame(grid.joined_buses(), None, ["from_bus", "to_bus"]),
         "confident": new[new.confident],
         "doubtful": new[~new.confident],
     }

@@ -9,7 +9,7 @@ from pp_topoid._data.result import Result
 from pp_topoid._edges.plot_style import BLUE, GREY, axes_row, figure_of
 from pp_topoid._errors import InputError
 from pp_topoid._network.compare import compare
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,6 +1,6 @@
 """Colours and figure set-up that all plots share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pp_topoid._errors import InputError
@@ -19,11 +19,14 @@ def axes_row(axes: "Sequence[Axes] | None", count: int, size: tuple[float, float
         import matplotlib.pyplot as plt
 
         return list(plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
-    if not hasattr(axes, "__len__") or len(axes) != count:
+    from matplotlib.axes import Axes
+
+    row = list(axes) if isinstance(axes, Iterable) else []
+    if len(row) != count or not all(isinstance(ax, Axes) for ax in row):
         raise InputError(
             f"axes must hold {count} matplotlib axes, as from plt.subplots(1, {count})."
         )
-    return list(axes)
+    return row
 
 
 def figure_of(axes: "Sequence[Axes]") -> Any:

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pp_topoid import __version__
-from pp_topoid._data.result import Result
+from pp_topoid._data.result import Result, check_result
 from pp_topoid._edges import report_html as html
 from pp_topoid._edges.files import disk
 from pp_topoid._edges.files.headers import text_of
 from pp_topoid._edges.plot_grids import plot_comparison, plot_result
 from pp_topoid._edges.plot_parameters import plot_impedances
-from pp_topoid._errors import InputError, listed
+from pp_topoid._errors import listed
 from pp_topoid._network.compare import compare
-from pp_topoid._network.solver import Net, check_net
+from pp_topoid._network.nets import Net, check_net
 from pp_topoid._network.write_back import write_back
 
 _INTERVAL = 1.96  # standard deviations that hold 95%
@@ -46,8 +46,7 @@ def write_report(
 
 def report_page(net: Net, result: Result, original: Net | None) -> str:
     check_net(net)
-    if not isinstance(result, Result):
-        raise InputError(f"result is a {type(result).__name__}; give what identify returned.")
+    check_result(result)
     if original is not None:
         check_net(original, "original")
     names = {bus: text_of(name) for bus, name in net.bus["name"].dropna().items()}

@@ -13,8 +13,9 @@ from pp_topoid._identify.flow_meters import flow_meters
 from pp_topoid._methods.arrays import Array, incidence
 from pp_topoid._methods.problem import NoiseLevels, Problem
 from pp_topoid._methods.switch_states_model import power_floor
-from pp_topoid._network.grid import Grid, injecting_buses
-from pp_topoid._network.solver import Circuit, Net, build_circuit
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, injecting_buses
+from pp_topoid._network.solver import Circuit, build_circuit
 
 # Without a stated noise only the ratio of the weights matters.
 _ASSUMED = NoiseLevels(vm=0.0, va=1e-3, power=1e-2)

@@ -7,7 +7,8 @@ import numpy as np
 from pp_topoid._data.measurements import BRANCH_SIDES, Measurements, flow_columns
 from pp_topoid._errors import InputError, listed
 from pp_topoid._methods.arrays import Array
-from pp_topoid._network.solver import Circuit, Net
+from pp_topoid._network.nets import Net
+from pp_topoid._network.solver import Circuit
 
 
 class FlowMeters(NamedTuple):

@@ -19,8 +19,8 @@ from pp_topoid._identify.table import METHODS, Method
 from pp_topoid._methods.arrays import components, pairs_of
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import QUANTITIES, Problem
-from pp_topoid._network.grid import Grid, injecting_buses
-from pp_topoid._network.solver import Net, check_net
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, check_net, injecting_buses
 from pp_topoid._progress import progress_bar
 
 
@@ -177,9 +177,21 @@ def _unmetered_load_notes(net: Net, problem: Problem) -> list[str]:
 
 
 def _with_unplaced(estimate: Estimate, problem: Problem) -> Estimate:
-    """Adds the unmetered buses that no known or new branch ties to a metered one."""
+    """Adds to the unresolved buses those that the known and new branches leave hanging."""
     size = problem.size + len(estimate.discovered_vn_kv)
-    island = components(np.r_[pairs_of(problem.known), estimate.pairs], size)[: problem.size]
+    pairs = np.r_[pairs_of(problem.known), estimate.pairs].astype(np.int64)
+    island = components(pairs, size)[: problem.size]
     adrift = np.flatnonzero(~np.isin(island, island[problem.metered]))
-    why = "it has no meter, and no known branch places it"
-    return replace(estimate, unresolved=dict.fromkeys(adrift.tolist(), why) | estimate.unresolved)
+    lone = np.setdiff1d(np.arange(problem.size), pairs)
+    powered = lone[(abs(problem.p[:, lone]) > 0).any(axis=0)]
+    if len(powered) and not len(pairs) and not estimate.unresolved:
+        narrowed = "" if problem.allowed is None else ", or allow more pairs of buses"
+        raise NotIdentifiableError(
+            f"Buses {problem.named(powered)} exchange power, but the readings show no branch. "
+            f"Add time steps in which the loads differ{narrowed}."
+        )
+    unplaced = {
+        **dict.fromkeys(adrift.tolist(), "it has no meter, and no known branch places it"),
+        **dict.fromkeys(powered.tolist(), "it exchanges power, but no branch to it was found"),
+    }
+    return replace(estimate, unresolved=unplaced | estimate.unresolved)

@@ -13,6 +13,9 @@ from pp_topoid._methods.problem import QUANTITIES, Problem
 from pp_topoid._network.branch_parts import split_shunts
 from pp_topoid._network.grid import Grid
 
+# In radians. A smaller shift is a fit's rounding, and would turn a line into a transformer.
+_SMALLEST_SHIFT = 1e-6
+
 
 def labelled(
     estimate: Estimate,
@@ -45,6 +48,7 @@ def labelled(
         shunts=shunts[remainder != 0],
         buses=labels.tolist(),
         nodal_matrix=_nodal_matrix(estimate, grid, len(labels)),
+        sn_mva=grid.sn_mva,
         misfit=float(estimate.misfit),
         noise=None
         if levels is None
@@ -66,6 +70,7 @@ def _branch_table(
     turned = rank[estimate.pairs[:, 0]] > rank[estimate.pairs[:, 1]]
     pairs = np.where(turned[:, None], estimate.pairs[:, ::-1], estimate.pairs)
     shift = np.zeros(count) if estimate.shift is None else np.where(turned, -1, 1) * estimate.shift
+    shift = _without_dust(shift.real) + 1j * _without_dust(shift.imag)
     base_ohm = vn_kv[pairs[:, 0]] ** 2 / grid.sn_mva
     remainder = np.zeros(len(labels), complex) if estimate.shunt is None else estimate.shunt + 0j
 
@@ -105,6 +110,10 @@ def _branch_table(
         }
     )
     return table.sort_values(["from_bus", "to_bus"], ignore_index=True), remainder
+
+
+def _without_dust(shift: Array) -> Array:
+    return np.where(abs(shift) < _SMALLEST_SHIFT, 0.0, shift)
 
 
 def _unresolved_buses(estimate: Estimate, grid: Grid, discovered: Array) -> dict[int, str]:

@@ -11,7 +11,7 @@ from pp_topoid._identify.power_signs import check_common_sign, check_single_sign
 from pp_topoid._identify.sample import Sample, centred
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.problem import Problem
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 _DEGREES_PER_RADIAN = 180 / np.pi
 _LOWEST_VM, _HIGHEST_VM = 0.65, 1.5

@@ -12,7 +12,7 @@ from pp_topoid._identify.readings import node_readings
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.problem import NoiseLevels, Problem, to_nodes
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 
 def build_problem(
@@ -70,7 +70,10 @@ def _regions(regions: Any) -> list[Any]:
     if not _is_collection(regions):
         raise InputError(f"regions is {regions!r}; give a list of buses, or several such lists.")
     regions = list(regions)
-    return regions if all(map(_is_collection, regions)) else [regions]
+    nested = [_is_collection(region) for region in regions]
+    if any(nested) and not all(nested):
+        raise InputError("regions mixes buses and lists; put each region into a list of its own.")
+    return regions if all(nested) else [regions]
 
 
 def _pairs(option: str, pairs: Any) -> Array:

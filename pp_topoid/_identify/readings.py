@@ -6,8 +6,8 @@ import pandas as pd
 from pp_topoid._data.measurements import Measurements, bus_tables
 from pp_topoid._errors import InputError, listed
 from pp_topoid._methods.arrays import Array
-from pp_topoid._network.grid import Grid, injecting_buses
-from pp_topoid._network.solver import Net
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, injecting_buses
 
 TABLE_OF = {"vm": "vm_pu", "va": "va_degree", "p": "p_mw", "q": "q_mvar"}
 

@@ -13,8 +13,9 @@ from pp_topoid._identify.flow_meters import branch_ends, flow_meters
 from pp_topoid._identify.readings import node_readings
 from pp_topoid._methods.arrays import Array, components, entries, incidence
 from pp_topoid._methods.switch_states_model import Switchable
-from pp_topoid._network.grid import Grid, injecting_buses
-from pp_topoid._network.solver import Circuit, Net, build_circuit
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, injecting_buses
+from pp_topoid._network.solver import Circuit, build_circuit
 
 _SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # A bus below this voltage, in per unit, has no supply.

@@ -14,7 +14,7 @@ from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, li
 from pp_topoid._identify.switch_gates import state_column, switchable
 from pp_topoid._methods.problem import NoiseLevels
 from pp_topoid._methods.switch_states import States, estimate
-from pp_topoid._network.solver import Net, check_net
+from pp_topoid._network.nets import Net, check_net
 from pp_topoid._progress import progress_bar
 
 _OPTION_OF = {"switch": "switches", "line": "lines", "trafo": "trafos"}

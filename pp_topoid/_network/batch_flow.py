@@ -20,9 +20,11 @@ class AcBatch:
 
     def __init__(self, base: PowerFlow) -> None:
         self.base = base
-        self.ybus = base.circuit.admittance_matrix() + sp.diags_array(base.circuit.bus_shunt)
+        circuit = base.circuit
+        self.ybus = circuit.admittance_matrix(wards=True) + sp.diags_array(circuit.bus_shunt)
         self.voltage = base.vm * np.exp(1j * base.va)
-        self.power = self.voltage * np.conj(self.ybus @ self.voltage)
+        # The schedule, not the base state's power, which is off by pandapower's tolerance.
+        self.power = np.zeros(circuit.size) if base.scheduled is None else base.scheduled
         self.free_va = np.r_[base.fixed_vm, base.free_vm]
         by_vm, by_va = map(sp.csr_array, dSbus_dV(sp.csr_matrix(self.ybus), self.voltage))
         by_state = sp.hstack([by_va[:, self.free_va], by_vm[:, base.free_vm]], format="csr")

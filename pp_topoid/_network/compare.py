@@ -10,11 +10,11 @@ from pp_topoid._data.result import Result
 from pp_topoid._errors import InputError, check_choice
 from pp_topoid._methods.arrays import Array, entries, pairs_of
 from pp_topoid._network.comparison import Comparison
-from pp_topoid._network.grid import Grid, injecting_buses
+from pp_topoid._network.grid import Grid
 from pp_topoid._network.matching import align
+from pp_topoid._network.nets import MODEL_KEY, Net, check_net, injecting_buses, is_recovered
 from pp_topoid._network.nodal import Nodal
-from pp_topoid._network.solver import Net, check_net, run_power_flow
-from pp_topoid._network.write_back import MODEL_KEY
+from pp_topoid._network.solver import run_power_flow
 
 _MODELS = ("ac", "dc", "topology")
 
@@ -23,9 +23,9 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
     """Which branches were found, missed or invented, and how far parameters and voltages differ.
 
     Both grids are taken as the power flow sees them: parallel branches are one, fused buses are
-    one, and what is open or out of service is absent. A discovered bus is matched to the true one
-    in its place. Of the buses that the recovered grid lacks, dead ends without load are not
-    counted, and branches in series through one count as a single branch.
+    one, and what is open, out of service or unsupplied in the original is absent. A discovered
+    bus is matched to the true one in its place. Of the buses that the recovered grid lacks, dead
+    ends without load are not counted, and branches in series through one count as one branch.
 
     Args:
         net: The original.
@@ -43,10 +43,12 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
     grid = Grid.of(net)
     if isinstance(recovered, Result):
         if model not in (own, "topology"):
-            raise InputError(f"The result holds a {own} model; leave model= out.")
+            raise InputError(f"The result's model is {own!r}, not {model!r}; leave model= out.")
         dc = own != "ac"
         true = Nodal.of(grid, dc=dc, shunts=False)
-        found = Nodal(recovered.nodal_matrix, np.array(recovered.buses))
+        found = Nodal(
+            recovered.nodal_matrix * (recovered.sn_mva / grid.sn_mva), np.array(recovered.buses)
+        )
         discovered, power_flow = recovered.discovered_buses.index, None
     else:
         other, dc = Grid.of(recovered), model == "dc"
@@ -63,6 +65,7 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
     }
     slacks = set(grid.labels[grid.slacks].tolist())
     true, found, renamed = align(true, found, set(discovered), injecting=injecting, slacks=slacks)
+    true, found = _without_dead(true, found, grid.unsupplied_buses())
     base_ohm = net.bus.vn_kv.reindex(true.labels).to_numpy(float) ** 2 / grid.sn_mva
     return Comparison(
         model=model,
@@ -76,7 +79,7 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
 
 
 def _discovered(net: Net) -> pd.Index:
-    return net.bus.index[net.bus.get("recovered", pd.Series(False, net.bus.index)).eq(True)]
+    return net.bus.index[is_recovered(net.bus)]
 
 
 def _fused_like(found: Nodal, grid: Grid, discovered: set[int]) -> Nodal:
@@ -86,6 +89,19 @@ def _fused_like(found: Nodal, grid: Grid, discovered: set[int]) -> Nodal:
         for bus in found.labels.tolist()
     ]
     return Nodal(found.values, np.array(names)).over(np.unique(names))
+
+
+def _without_dead(true: Nodal, found: Nodal, unsupplied: Array) -> tuple[Nodal, Nodal]:
+    """Takes what the original has in islands without a slack out of both grids."""
+    if not len(unsupplied):
+        return true, found
+    is_dead = sp.diags_array(np.isin(true.labels, unsupplied).astype(float))
+    dead = (is_dead @ abs(true.values) @ is_dead) != 0
+    true, found = (
+        Nodal(sp.csr_array(each.values - each.values.multiply(dead)), each.labels)
+        for each in (true, found)
+    )
+    return true, found
 
 
 def _branch_table(true: Nodal, found: Nodal, base_ohm: Array, model: str, dc: bool) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pp_topoid._errors import InputError, check_count, listed
+from pp_topoid._errors import InputError, check_count, check_positive, listed
 from pp_topoid._methods.arrays import Array, entries, pairs_of
 
 
@@ -81,6 +81,7 @@ class Comparison:
         Each true coupling must be within `tolerance` of its value, and each false one below
         `tolerance` times the weakest true one. Without parameters, the topology must be exact.
         """
+        check_positive("tolerance", tolerance)
         if self.model == "topology":
             return self.f1 == 1
         pairs = pairs_of(abs(self.true_matrix) + abs(self.recovered_matrix))

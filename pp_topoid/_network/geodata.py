@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import networkx as nx
 import numpy as np
 
-from pp_topoid._methods.arrays import Array, pairs_of
+from pp_topoid._methods.arrays import Array
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 Positions = dict[int, Array]
 # Kamada-Kawai draws grids best, but its time grows with the cube of their size.
@@ -55,7 +55,7 @@ def place_buses(net: Net, buses: Iterable[int]) -> None:
     if not buses or not (fixed := stored_positions(net)):
         return
     grid = Grid.of(net)
-    graph = nx.Graph(grid.labels[pairs_of(grid.admittance)].tolist())
+    graph = nx.Graph(grid.joined_buses().tolist())
     graph.add_nodes_from([*grid.labels.tolist(), *buses])
     positions = completed_positions(graph, fixed)
     for bus in buses:

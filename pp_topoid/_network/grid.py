@@ -5,22 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pp_topoid._methods.arrays import Array, eliminate
+from pp_topoid._methods.arrays import Array, components, eliminate, pairs_of
 from pp_topoid._methods.problem import eliminate_dc
-from pp_topoid._network.solver import Net, build_circuit, slack_buses
-
-# Tables whose power a meter at the bus sees, and the columns that give that power.
-INJECTING = {
-    "load": ("p_mw", "q_mvar"),
-    "sgen": ("p_mw", "q_mvar"),
-    "storage": ("p_mw", "q_mvar"),
-    "gen": ("p_mw",),
-    "motor": ("pn_mech_mw",),
-    "ward": ("ps_mw", "qs_mvar"),
-    "xward": ("ps_mw", "qs_mvar"),
-    "asymmetric_load": ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"),
-    "asymmetric_sgen": ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"),
-}
+from pp_topoid._network.nets import Net, slack_buses
+from pp_topoid._network.solver import build_circuit
 
 
 @dataclass(frozen=True)
@@ -72,13 +60,14 @@ class Grid:
     def size(self) -> int:
         return len(self.labels)
 
+    def joined_buses(self) -> Array:
+        """The labels at both ends of each coupling."""
+        return self.labels[pairs_of(self.admittance)]
 
-def injecting_buses(net: Net) -> set[int]:
-    """Buses with a load, a generator or another source in service."""
-    tables = [net[name] for name in (*INJECTING, "ext_grid", "svc", "ssc", "vsc")]
-    buses = {int(bus) for table in tables for bus in table.bus[table.in_service]}
-    links = net.dcline[net.dcline.in_service]
-    return buses | {int(bus) for bus in (*links.from_bus, *links.to_bus)}
+    def unsupplied_buses(self) -> Array:
+        """The labels of the nodes that no path joins to a slack; none if there is no slack."""
+        island = components(pairs_of(self.admittance), self.size)
+        return self.labels[~np.isin(island, island[self.slacks]) & bool(len(self.slacks))]
 
 
 def _without_dust(matrix: sp.csr_array) -> sp.csr_array:

@@ -10,7 +10,7 @@ from pp_topoid._errors import InputError, listed
 from pp_topoid._methods.arrays import Array, entries, pairs_of
 from pp_topoid._methods.voltages_only.root import power_deviations
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.solver import Net, check_net, check_supplied
+from pp_topoid._network.nets import Net, check_net, check_supplied
 
 if TYPE_CHECKING:
     import networkx as nx

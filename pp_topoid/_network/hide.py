@@ -1,18 +1,29 @@
 """What an observer who lacks part of the grid would have."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
-from pp_topoid._data.measurements import BRANCH_SIDES, Measurements, transformed
+from pp_topoid._data.measurements import (
+    BRANCH_SIDES,
+    Measurements,
+    bus_tables,
+    check_measurements,
+    transformed,
+)
 from pp_topoid._errors import InputError, listed
-from pp_topoid._network.solver import Net, check_net
+from pp_topoid._network.nets import BUS_COLUMNS, Net, check_net, tables_of, unsolved_copy
 
 _SWITCH_TYPES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+# A controller's attributes that name a table, and those that hold indices into it.
+_CONTROLLED = {
+    "element": "element_index",
+    "input_element": "input_element_index",
+    "output_element": "output_element_index",
+}
 Gone = dict[str, pd.Index]
 
 
@@ -26,15 +37,17 @@ def hide(
 ) -> tuple[Net, Measurements]:
     """Copies of the net and the measurements from which parts of the grid are really gone.
 
-    With each hidden element go its switches, meters, controllers, costs and group entries. All
-    power-flow results go too, and so does what a converter remembered of the source case.
+    With each hidden element go its switches, meters, controllers, costs, tap table and group
+    entries. All power-flow results go too, and so does what a converter remembered of the source
+    case. The catalogue of standard types and the positions of the remaining buses stay.
 
     Args:
         lines: Indices of `net.line`, or "all".
-        branches: "all" hides every line, transformer and impedance element.
+        branches: "all" hides every line, transformer, impedance and switch with an impedance.
         buses: Indices of `net.bus`. Everything attached to them is hidden with them.
     """
     check_net(net)
+    check_measurements(measurements)
     if branches is not None and not (isinstance(branches, str) and branches == "all"):
         raise InputError("branches must be 'all'; hide single lines with lines=[...].")
     if lines is None and branches is None and buses is None:
@@ -44,8 +57,7 @@ def hide(
         raise InputError("buses names every bus; leave at least one.")
     if branches:
         gone |= {table: net[table].index for table in BRANCH_SIDES}
-        closed = (net.switch.et == "b") & (net.switch.z_ohm > 0)
-        gone["switch"] = net.switch.index[closed]
+        gone["switch"] = net.switch.index[(net.switch.et == "b") & (net.switch.z_ohm > 0)]
     _add_dependents(net, gone)
 
     def without_meters(key: str | tuple[str, str], table: pd.DataFrame) -> pd.DataFrame | None:
@@ -53,6 +65,12 @@ def hide(
         remaining = table.drop(columns=hidden, errors="ignore")
         return remaining if remaining.shape[1] else None
 
+    tables: list[tuple[Any, pd.DataFrame]] = [
+        *bus_tables(measurements).items(),
+        *measurements.flows.items(),
+    ]
+    if all(without_meters(key, table.iloc[:0]) is None for key, table in tables):
+        raise InputError("Every meter would be hidden too; hide less, or add readings at buses.")
     return _without(net, gone), transformed(measurements, without_meters)
 
 
@@ -64,6 +82,8 @@ def _chosen(net: Net, table: str, choice: Any) -> pd.Index:
         return net[table].index
     if isinstance(choice, str) or not isinstance(choice, Iterable):
         raise InputError(f"{option} is {choice!r}; give a list of indices of net.{table}.")
+    if isinstance(choice, pd.DataFrame):
+        raise InputError(f"{option} is a table; give its index.")
     choice = list(choice)
     unknown = [
         index
@@ -77,10 +97,6 @@ def _chosen(net: Net, table: str, choice: Any) -> pd.Index:
     return net[table].index[net[table].index.isin(choice)]
 
 
-def _tables(net: Net) -> dict[str, pd.DataFrame]:
-    return {name: table for name, table in net.items() if isinstance(table, pd.DataFrame)}
-
-
 def _add_dependents(net: Net, gone: Gone) -> None:
     def add(name: str, mask: Any) -> None:
         gone[name] = net[name].index[np.asarray(mask) | net[name].index.isin(gone.get(name, []))]
@@ -88,40 +104,46 @@ def _add_dependents(net: Net, gone: Gone) -> None:
     def refers(kinds: pd.Series, elements: pd.Series) -> list[bool]:
         return [each in gone.get(kind, ()) for kind, each in zip(kinds, elements, strict=True)]
 
-    for name, table in _tables(net).items():
-        columns = [column for column in _BUS_COLUMNS if column in table]
+    for name, table in tables_of(net).items():
+        columns = [column for column in BUS_COLUMNS if column in table]
         if columns and len(table) and not name.startswith(("res_", "_")):
             add(name, table[columns].isin(gone["bus"]).any(axis=1))
     if len(net.switch):
         add("switch", refers(net.switch.et.map(_SWITCH_TYPES), net.switch.element))
-    for name, kind in (("measurement", "element_type"), ("poly_cost", "et"), ("pwl_cost", "et")):
-        if len(net[name]):
-            add(name, refers(net[name][kind], net[name].element))
+    for name, table in tables_of(net).items():  # measurements, costs and the user's own tables
+        for kind in ("element_type", "et"):
+            if name != "switch" and len(table) and {kind, "element"} <= set(table.columns):
+                add(name, refers(table[kind], table.element))
+    for name in ("bus", "line"):  # where nets of pandapower 2 keep their coordinates
+        if isinstance(old := net.get(f"{name}_geodata"), pd.DataFrame):
+            add(f"{name}_geodata", old.index.isin(gone[name]))
     if len(net.controller):
         add("controller", [_controls(each, gone) for each in net.controller.object])
 
 
 def _controls(controller: Any, gone: Gone) -> bool:
-    hidden = gone.get(getattr(controller, "element", ""), pd.Index([]))
-    return bool(hidden.isin(np.atleast_1d(getattr(controller, "element_index", []))).any())
+    for kind, index in _CONTROLLED.items():
+        for table in np.atleast_1d(getattr(controller, kind, [])).tolist():
+            hidden = gone.get(str(table).removeprefix("res_"), pd.Index([]))
+            if hidden.isin(np.atleast_1d(getattr(controller, index, []))).any():
+                return True
+    return False
 
 
 def _without(net: Net, gone: Gone) -> Net:
-    import pandapower as pp
-
-    known, blank = copy.deepcopy(net), pp.create_empty_network(add_stdtypes=False)
+    known = unsolved_copy(net)
     for name, index in gone.items():
         if len(known.group) and len(index):
             pp.detach_from_groups(known, name, index)
         known[name] = known[name].drop(index)
-    for name, table in _tables(known).items():
-        if name.startswith("res_"):
-            known[name] = table.iloc[:0].copy()
-    for name in [name for name in known if name.startswith("_") and "empty_res" not in name]:
-        del known[name]
-        if name in blank:
-            known[name] = blank[name]
-    if "output_writer" in known:
-        del known["output_writer"]
-    known["converged"] = known["OPF_converged"] = False
+    for kind in ("table", "spline"):  # a transformer's impedance at each tap position
+        name = f"trafo_characteristic_{kind}"
+        if isinstance(taps := known.get(name), pd.DataFrame) and "id_characteristic" in taps:
+            hidden = _characteristics(net, kind) - _characteristics(known, kind)
+            known[name] = taps[~taps.id_characteristic.isin(hidden)].copy()
     return known
+
+
+def _characteristics(net: Net, kind: str) -> set[int]:
+    columns = (net[table].get(f"id_characteristic_{kind}") for table in ("trafo", "trafo3w"))
+    return {int(each) for column in columns if column is not None for each in column.dropna()}

@@ -10,8 +10,8 @@ from pp_topoid._errors import InputError, listed
 from pp_topoid._methods.arrays import eliminate
 from pp_topoid._methods.problem import to_nodes
 from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, check_net
 from pp_topoid._network.nodal import Nodal
-from pp_topoid._network.solver import Net, check_net
 
 
 def kron_reduce(net: Net | pd.DataFrame, buses: Iterable[int]) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Time-series measurements from power flows."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,11 @@ import pandas as pd
 
 from pp_topoid._data.measurements import Measurements
 from pp_topoid._data.noise import Noise, as_noise
-from pp_topoid._errors import InputError, check_choice, check_count, listed, warn
-from pp_topoid._network.setpoints import draw_setpoints, read_profiles
-from pp_topoid._network.solver import Net, check_net, check_supplied
+from pp_topoid._errors import InputError, check_choice, check_count, is_number, listed, warn
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import Net, check_net, check_supplied
+from pp_topoid._network.profiles import read_profiles
+from pp_topoid._network.setpoints import draw_setpoints
 from pp_topoid._network.time_series import random_dc_states, solve_steps
 from pp_topoid._progress import progress_bar
 
@@ -61,23 +62,24 @@ def simulate(
         raise InputError(f"excitation={excitation!r} needs model='dc', no profiles and no spread.")
     if spread is None:
         spread = _DEFAULT_SPREAD if profiles is None else 0.0
-    if not isinstance(spread, Real) or not 0 <= spread <= 1:
+    if not is_number(spread) or not 0 <= spread <= 1:
         raise InputError(f"spread is {spread!r}; give a fraction from 0 to 1.")
     noise, rng = as_noise(noise), _generator(seed)
     frames = {} if profiles is None else read_profiles(net, profiles)
     steps = _step_labels(frames, n_steps)
 
     if excitation == "elements":
-        setpoints = draw_setpoints(net, frames, len(steps), spread, rng)
+        setpoints = draw_setpoints(net, Grid.of(net), frames, len(steps), spread, rng)
         with progress_bar("simulate", len(steps), progress) as bar:
-            record = solve_steps(net, setpoints, len(steps), model, bar.update)
+            record = solve_steps(net, setpoints, steps, model, bar.update)
     else:
         record = random_dc_states(net, len(steps), excitation, rng)
     diverged = steps[~record.solved]
     if len(diverged) == len(steps):
+        solver = "rundcpp" if model == "dc" else "runpp"
         raise InputError(
-            "No step has a power-flow solution. Check that runpp solves the net, and lower the "
-            "spread or the profiles."
+            f"No step has a power-flow solution. Check that {solver} solves the net, and lower "
+            "the spread or the profiles."
         )
     if len(diverged):
         warn(f"{len(diverged)} of {len(steps)} steps diverged and have no row: {listed(diverged)}.")

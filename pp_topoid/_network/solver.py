@@ -3,7 +3,6 @@
 import copy
 import logging
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandapower as pp
@@ -12,13 +11,15 @@ import scipy.sparse as sp
 from pandapower.auxiliary import _add_ppc_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower.idx_brch import BR_X, F_BUS, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS, PQ, PV, REF, VA, VM
+from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS, NONE, PQ, PV, REF, VA, VM
 from pandapower.pypower.makeYbus import makeYbus
 
-from pp_topoid._errors import InputError, listed
+from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array
+from pp_topoid._network.nets import Net, check_net, check_supplied  # noqa: F401
 
-Net: TypeAlias = pp.pandapowerNet
+_SOLVER_CHOICES = ("algorithm", "numba", "lightsim2grid", "tolerance_mva", "recycle")
+_MOST_ITERATIONS = 20  # pandapower stops at 10, too few for a stressed grid
 _NOT_BRANCHES = ("gen", "ext_grid", "xward", "svc", "ssc", "vsc", "dcline")
 
 
@@ -48,20 +49,22 @@ class Circuit:
     def size(self) -> int:
         return len(self.bus_shunt)
 
-    def attachment(self, side: int) -> sp.csr_array:
+    def attachment(self, side: int, *, wards: bool = False) -> sp.csr_array:
         """Rows by branches: 1 where a branch has its from (0) or to (1) end.
 
-        An extended ward's inner branch is left out, since its power counts as consumption.
+        An extended ward's inner branch counts only with `wards`, since its power is consumption.
         """
-        branches = np.setdiff1d(np.arange(len(self.ends)), self.positions.get("xward", []))
+        inner: Array | list[int] = [] if wards else self.positions.get("xward", [])
+        branches = np.setdiff1d(np.arange(len(self.ends)), inner)
         return sp.csr_array(
             (np.ones(len(branches)), (self.ends[branches, side], branches)),
             shape=(self.size, len(self.ends)),
         )
 
-    def admittance_matrix(self) -> sp.csr_array:
+    def admittance_matrix(self, *, wards: bool = False) -> sp.csr_array:
         """Ybus without the bus shunts."""
-        return self.attachment(0) @ self.from_current + self.attachment(1) @ self.to_current
+        at_from, at_to = (self.attachment(side, wards=wards) for side in (0, 1))
+        return at_from @ self.from_current + at_to @ self.to_current
 
     def dc_matrix(self) -> tuple[sp.csr_array, Array]:
         """B and the phase shifters' offset in p = B θ + offset."""
@@ -72,7 +75,10 @@ class Circuit:
 
 @dataclass(frozen=True)
 class PowerFlow:
-    """A solved AC or DC state: each solver row's voltage (pu, radians), and the rows' roles."""
+    """A solved AC or DC state: each solver row's voltage (pu, radians), and the rows' roles.
+
+    `scheduled` is the power that the AC solver was told to inject at each row, if it ran.
+    """
 
     circuit: Circuit
     vm: Array
@@ -80,25 +86,14 @@ class PowerFlow:
     slacks: Array
     fixed_vm: Array
     free_vm: Array
-
-
-def check_net(net: Any, name: str = "net") -> None:
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"{name} is a {type(net).__name__}; give a pandapower net.")
-    if not net.bus.in_service.any():
-        raise InputError(f"{name} has no bus in service; create its buses first.")
-    if len(wrong := net.bus.index[~(net.bus.vn_kv > 0)]):
-        raise InputError(f"{name}: buses {listed(wrong)} have no positive vn_kv; set it.")
-    if net.tcsc.in_service.any():
-        raise InputError(
-            f"{name} has a tcsc in service, whose reactance changes from step to step; "
-            "replace it with an impedance element."
-        )
+    scheduled: Array | None
 
 
 def build_circuit(net: Net) -> Circuit:
     """The circuit of any net, also one without branches or slack; no power flow is run."""
-    bare = Net({key: value for key, value in net.items() if not key.startswith(("res_", "_ppc"))})
+    # Copying is most of the cost, so what the matrices do not depend on is left behind.
+    unused = ("res_", "_ppc", "_empty_res", "std_types", "profiles")
+    bare = Net({key: value for key, value in net.items() if not key.startswith(unused)})
     for table in _NOT_BRANCHES:
         bare[table] = net[table].iloc[:0]
     bare = copy.deepcopy(bare)
@@ -128,13 +123,18 @@ def build_circuit(net: Net) -> Circuit:
     except (UserWarning, FloatingPointError, IndexError, KeyError, ValueError) as error:
         raise InputError(
             f"pandapower cannot build this net's matrices ({error!r}). Look for branches of zero "
-            "or missing impedance and for elements at buses that do not exist."
+            "or missing length or impedance."
         ) from error
 
 
 def run_power_flow(net: Net, *, dc: bool = False, control: bool = False) -> PowerFlow | None:
     """Solves `net` in place, so pass a copy. None if there is no solution."""
     check_supplied(net)
+    # The choice of solver does not change the solution, and only Newton's leaves its matrices.
+    user_options = net.get("user_pf_options") or {}
+    net["user_pf_options"] = {
+        name: value for name, value in user_options.items() if name not in _SOLVER_CHOICES
+    }
     starts: list[dict[str, str]] = [{}] if dc else [{}, {"init": "flat"}]
     for start in starts:
         try:
@@ -142,7 +142,8 @@ def run_power_flow(net: Net, *, dc: bool = False, control: bool = False) -> Powe
                 _run_dc_quietly(net)
             else:
                 # pandapower compares this tolerance with the mismatch in per unit.
-                options = {"numba": False, "lightsim2grid": False, "max_iteration": 20}
+                iterations = user_options.get("max_iteration", _MOST_ITERATIONS)
+                options = {"numba": False, "lightsim2grid": False, "max_iteration": iterations}
                 pp.runpp(net, run_control=control, tolerance_mva=1e-9, **options, **start)
         except FloatingPointError:  # a branch without reactance breaks the DC start
             continue
@@ -152,16 +153,6 @@ def run_power_flow(net: Net, *, dc: bool = False, control: bool = False) -> Powe
             raise InputError(f"pandapower refuses the net: {error}") from error
         return _power_flow(net)
     return None
-
-
-def slack_buses(net: Net) -> Array:
-    slack_gens = net.gen.bus[net.gen.in_service & net.gen.slack]
-    return np.r_[net.ext_grid.bus[net.ext_grid.in_service], slack_gens].astype(np.int64)
-
-
-def check_supplied(net: Net) -> None:
-    if not net.bus.in_service[slack_buses(net)].any():
-        raise InputError("The net has no slack; add an ext_grid, or a gen with slack=True.")
 
 
 def _run_dc_quietly(net: Net) -> None:
@@ -179,12 +170,25 @@ def _run_dc_quietly(net: Net) -> None:
 
 
 def _power_flow(net: Net) -> PowerFlow:
-    solved = net._ppc["internal"]
-    size = len(solved["bus"])
-    bus = net._ppc["bus"][:size].real
-    circuit = _circuit(net, solved["bus"], solved["branch"], solved["branch_is"])
-    roles = (np.flatnonzero(bus[:, BUS_TYPE] == kind) for kind in (REF, PV, PQ))
-    return PowerFlow(circuit, bus[:, VM], np.radians(bus[:, VA]), *roles)
+    whole = net._ppc
+    solved = whole["internal"]
+    if "bus" not in solved:  # only slacks are supplied, so pandapower had nothing to solve
+        live = whole["bus"][:, BUS_TYPE] != NONE
+        solved = solved | {
+            "bus": whole["bus"][live],
+            "branch": whole["branch"][solved["branch_is"]],
+        }
+    bus = whole["bus"][: len(solved["bus"])].real
+    slacks, fixed_vm, free_vm = (np.flatnonzero(bus[:, BUS_TYPE] == kind) for kind in (REF, PV, PQ))
+    return PowerFlow(
+        circuit=_circuit(net, solved["bus"], solved["branch"], solved["branch_is"]),
+        vm=bus[:, VM],
+        va=np.radians(bus[:, VA]),
+        slacks=slacks,
+        fixed_vm=fixed_vm,
+        free_vm=free_vm,
+        scheduled=solved.get("Sbus"),
+    )
 
 
 def _circuit(net: Net, bus: Array, branch: Array, in_service: Array) -> Circuit:

@@ -6,7 +6,8 @@ import scipy.sparse as sp
 
 from pp_topoid._data.measurements import BRANCH_SIDES, FlowKey, flow_columns
 from pp_topoid._methods.arrays import Array
-from pp_topoid._network.solver import Circuit, Net, PowerFlow
+from pp_topoid._network.nets import Net
+from pp_topoid._network.solver import Circuit, PowerFlow
 
 Steps = slice | Array | list[int]
 
@@ -59,8 +60,10 @@ class Recorder:
             order = BRANCH_SIDES[table].index(side)
             windings = circuit.positions[table].reshape(-1, len(values))
             branches = windings[min(order, len(windings) - 1)]
-            power = (at_to if order else at_from)[branches]
-            values[:, steps] = power * np.where(branches < 0, 0, sn_mva)[:, None]
+            live = branches >= 0
+            power = np.zeros((len(values), at_from.shape[1]), complex)
+            power[live] = (at_to if order else at_from)[branches[live]] * sn_mva
+            values[:, steps] = power
         exported = circuit.attachment(0) @ at_from + circuit.attachment(1) @ at_to
         rest = -exported * sn_mva - bus_to_row(circuit) @ scheduled
         rows = circuit.row_of.to_numpy()

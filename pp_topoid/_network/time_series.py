@@ -1,29 +1,33 @@
 """Turns setpoints into solved states: in batches where possible, by `runpp` otherwise."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._network.batch_flow import AcBatch, dc_angles, linear_coupled_voltages
+from pp_topoid._network.nets import Net
 from pp_topoid._network.setpoints import Setpoints, consumption_per_unit_of, is_batchable
-from pp_topoid._network.solver import Net, PowerFlow, run_power_flow
+from pp_topoid._network.solver import PowerFlow, run_power_flow
 from pp_topoid._network.states import Recorder, bus_to_row, solved_consumption
 
 Advance = Callable[[int], object]
 # Chunks of about this many voltages stay in the processor's cache.
 _CHUNK_VALUES = 30_000
-_STEPWISE_TABLES = ("xward", "svc", "ssc", "vsc", "controller")
+_STEPWISE_TABLES = ("svc", "ssc", "vsc", "controller")
 _STEPWISE_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf")
 
 
 def solve_steps(
-    net: Net, setpoints: Setpoints, n_steps: int, model: str, advance: Advance
+    net: Net, setpoints: Setpoints, steps: pd.Index, model: str, advance: Advance
 ) -> Recorder:
-    record = Recorder(net, n_steps)
+    record = Recorder(net, len(steps))
+    if model == "dc":  # as rundcpp, which ignores these elements
+        setpoints = {key: each for key, each in setpoints.items() if "asymmetric" not in key[0]}
     if _needs_runpp(net, setpoints, model):
         if model == "linear_coupled":
             raise InputError(
@@ -33,7 +37,7 @@ def solve_steps(
     elif (base := BaseState.at_mean(net, setpoints, dc=model == "dc")) is not None:
         _solve_batches(record, base, setpoints, model, advance)
     if model != "linear_coupled":
-        _solve_singly(record, setpoints, np.flatnonzero(~record.solved), model == "dc", advance)
+        _solve_singly(record, setpoints, steps, model == "dc", advance)
     return record
 
 
@@ -133,25 +137,35 @@ def _balanced(base: BaseState, scheduled: Array) -> Array:
 
 
 def _solve_singly(
-    record: Recorder, setpoints: Setpoints, steps: Iterable[int], dc: bool, advance: Advance
+    record: Recorder, setpoints: Setpoints, steps: pd.Index, dc: bool, advance: Advance
 ) -> None:
-    net = None
-    for step in steps:
-        net = net or copy.deepcopy(record.net)
+    """The steps that no batch has solved."""
+    if record.solved.all():
+        return
+    net = copy.deepcopy(record.net)
+    for step in np.flatnonzero(~record.solved).tolist():
         for (table, column), values in setpoints.items():
-            net[table][column] = values[step].astype(
-                bool if net[table][column].dtype == bool else float
-            )
-        controllers = net.controller.object[net.controller.in_service]
-        for controller in controllers:
-            controller.time_step(net, step)
-        flow = run_power_flow(net, dc=dc, control=len(controllers) > 0)
+            is_flag = net[table][column].dtype.kind == "b"
+            net[table][column] = values[step].astype(bool if is_flag else float)
+        _move_controllers(net, steps[step])
+        flow = run_power_flow(net, dc=dc, control=bool(net.controller.in_service.any()))
         if flow is not None and dc:
             record.dc([step], flow, flow.va[:, None], solved_consumption(net))
         elif flow is not None:
             voltage = flow.vm * np.exp(1j * flow.va)
             record.ac([step], flow, voltage[:, None], solved_consumption(net))
         advance(1)
+
+
+def _move_controllers(net: Net, step: Hashable) -> None:
+    for index, controller in net.controller.object[net.controller.in_service].items():
+        try:
+            controller.time_step(net, step)
+        except (KeyError, IndexError) as error:
+            raise InputError(
+                f"Controller {index} has no data for step {step} ({error!r}). Lower n_steps, or "
+                "give its data source the same steps as the profiles."
+            ) from None
 
 
 def random_dc_states(net: Net, n_steps: int, kind: str, rng: np.random.Generator) -> Recorder:

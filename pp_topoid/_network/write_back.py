@@ -1,18 +1,21 @@
 """Recovered branches as elements of a new net."""
 
-import copy
-from numbers import Real
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.std_types import basic_line_std_types
 
-from pp_topoid._data.result import Result
-from pp_topoid._errors import InputError, listed, warn
+from pp_topoid._data.measurements import BRANCH_SIDES
+from pp_topoid._data.result import Result, check_result
+from pp_topoid._errors import InputError, check_positive, listed, warn
+from pp_topoid._methods.arrays import entries
 from pp_topoid._network.geodata import place_buses
-from pp_topoid._network.solver import Net, check_net
+from pp_topoid._network.grid import Grid
+from pp_topoid._network.nets import MODEL_KEY, Net, check_net, is_recovered, unsolved_copy
 
-MODEL_KEY = "topoid_model"
 _MARKED_TABLES = ("bus", "line", "trafo", "impedance", "shunt")
 
 
@@ -24,7 +27,7 @@ def write_back(
     std_type: str | None = None,
     length_km: float = 1.0,
 ) -> Net:
-    """A copy of `net` with the result's buses, branches and shunts added.
+    """A copy of `net` with the result's buses, branches and shunts added, and without results.
 
     A branch becomes a line within one voltage level, a transformer if it changes the level or
     shifts the phase, and an impedance element if neither can represent it. New elements have
@@ -39,58 +42,55 @@ def write_back(
         length_km: The length given to each line. Recovered totals in ohm do not depend on it.
     """
     check_net(net)
-    if not isinstance(result, Result):
-        raise InputError(f"result is a {type(result).__name__}; give what identify returned.")
-    if not isinstance(length_km, Real) or not 0 < length_km < np.inf:
-        raise InputError(f"length_km is {length_km!r}; give a positive length.")
-    branches = result.branches[result.branches.confident] if confident_only else result.branches
+    check_result(result)
+    check_positive("length_km", length_km)
     _check_buses(net, result)
-
-    recovered = copy.deepcopy(net)
-    # pandapower's creators refuse a table with a boolean column that they do not know.
-    flags = {table: net[table].select_dtypes(bool).columns for table in _MARKED_TABLES}
-    for table, columns in flags.items():
-        recovered[table] = recovered[table].astype(dict.fromkeys(columns, object))
-    discovered = result.discovered_buses
-    if len(discovered):
-        names = [f"discovered {bus}" for bus in discovered.index]
-        pp.create_buses(
-            recovered, len(discovered), discovered.vn_kv.to_numpy(), discovered.index, names
-        )
-    from_kv, to_kv = (
-        recovered.bus.vn_kv[branches[end]].to_numpy() for end in ("from_bus", "to_bus")
-    )
-    branches = branches.assign(from_kv=from_kv, to_kv=to_kv)
+    _check_not_written(net, result)
+    branches = result.branches[result.branches.confident] if confident_only else result.branches
     if result.model == "dc":
         branches = branches.assign(r_ohm=0.0)
-    branches = branches.fillna({"c_nf": 0.0, "ratio": 1.0, "shift_degree": 0.0, "asymmetry": 0.0})
-
     bare = branches.r_ohm.isna() | branches.x_ohm.isna()
-    plain = (branches.from_kv == branches.to_kv) & (branches.shift_degree == 0)
-    plain &= branches.ratio == 1
-    skewed = branches.asymmetry != 0
-    for create, chosen in (
-        (_create_transformers, ~bare & ~skewed & ~plain),
-        (_create_impedances, ~bare & skewed),
-    ):
-        if chosen.any():
-            create(recovered, branches[chosen])
-    if (chosen := ~bare & ~skewed & plain).any():
-        _create_lines(recovered, branches[chosen], length_km)
-    if bare.any():
-        _create_typed_lines(recovered, branches[bare], std_type, length_km)
-    if len(result.shunts):
-        shunts = result.shunts
-        pp.create_shunts(recovered, shunts.index, shunts.q_mvar.to_numpy(), shunts.p_mw.to_numpy())
 
-    for table in _MARKED_TABLES:
-        recovered[table][flags[table]] = recovered[table][flags[table]].eq(True)
-        new = ~recovered[table].index.isin(net[table].index)
-        earlier = recovered[table].get("recovered", pd.Series(False, recovered[table].index))
-        recovered[table]["recovered"] = new | earlier.eq(True)
+    recovered = unsolved_copy(net)
+    discovered, shunts = result.discovered_buses, result.shunts
+    with _marking_new_elements(recovered):
+        if len(discovered):
+            names = [f"discovered {bus}" for bus in discovered.index]
+            levels = discovered.vn_kv.to_numpy()
+            pp.create_buses(recovered, len(discovered), levels, discovered.index, names)
+        branches = branches.assign(
+            from_kv=recovered.bus.vn_kv[branches.from_bus].to_numpy(),
+            to_kv=recovered.bus.vn_kv[branches.to_bus].to_numpy(),
+        )
+        _create_branches(recovered, branches[~bare], length_km)
+        if bare.any():
+            _create_typed_lines(recovered, branches[bare], std_type, length_km)
+        if len(shunts):
+            pp.create_shunts(
+                recovered, shunts.index, shunts.q_mvar.to_numpy(), shunts.p_mw.to_numpy()
+            )
     recovered[MODEL_KEY] = "topology" if bare.any() else result.model
     place_buses(recovered, discovered.index)
     return recovered
+
+
+@contextmanager
+def _marking_new_elements(net: Net) -> Iterator[None]:
+    """Sets `recovered` on the elements that are created meanwhile.
+
+    pandapower's plural creators refuse a table with a column of NumPy booleans that they do not
+    know. So the user's own are loosened for the time, and the marks are nullable booleans.
+    """
+    before = {table: net[table].index for table in _MARKED_TABLES}
+    flags = {table: net[table].columns[net[table].dtypes.eq("bool")] for table in _MARKED_TABLES}
+    for table, columns in flags.items():
+        net[table] = net[table].astype(dict.fromkeys(columns, object))
+    yield
+    for table, columns in flags.items():
+        elements = net[table]
+        elements[columns] = elements[columns].eq(True)
+        new = ~elements.index.isin(before[table])
+        elements["recovered"] = pd.array(new | is_recovered(elements), "boolean")
 
 
 def _check_buses(net: Net, result: Result) -> None:
@@ -107,16 +107,47 @@ def _check_buses(net: Net, result: Result) -> None:
         )
 
 
-def _common(branches: pd.DataFrame) -> dict[str, list]:
-    ends = zip(branches.from_bus, branches.to_bus, strict=True)
-    return {"name": [f"recovered {one}-{other}" for one, other in ends]}
+def _check_not_written(net: Net, result: Result) -> None:
+    """Given the original, or its own output, it would lay every branch a second time."""
+    listed_ends = result.branches[["from_bus", "to_bus"]].isin(net.bus.index).all(axis=1)
+    branches = result.branches[listed_ends]
+    if not len(branches) or not any(len(net[table]) for table in BRANCH_SIDES):
+        return
+    row_of = pd.Series(range(len(result.buses)), result.buses)
+    rows, columns = (row_of[end].to_numpy() for end in _ends(branches))
+    coupling = abs(entries(result.nodal_matrix, rows, columns))
+    alone = branches[np.isclose(coupling, branches.weight.fillna(1.0), rtol=1e-9, atol=0)]
+    joined = {frozenset(pair) for pair in Grid.of(net).joined_buses().tolist()}
+    pairs = zip(*_ends(alone), strict=True)
+    if twice := [f"{one}-{other}" for one, other in pairs if frozenset((one, other)) in joined]:
+        raise InputError(
+            f"The net already has the branches {listed(twice)}, which identify did not know; "
+            "pass the net that was given to identify."
+        )
+
+
+def _create_branches(net: Net, branches: pd.DataFrame, length_km: float) -> None:
+    branches = branches.fillna({"c_nf": 0.0, "ratio": 1.0, "shift_degree": 0.0, "asymmetry": 0.0})
+    skewed = branches.asymmetry != 0
+    transforms = (branches.from_kv != branches.to_kv) | (branches.shift_degree != 0)
+    transforms |= branches.ratio != 1
+    if len(lines := branches[~skewed & ~transforms]):
+        _create_lines(net, lines, length_km)
+    if len(transformers := branches[~skewed & transforms]):
+        _create_transformers(net, transformers)
+    if skewed.any():
+        _create_impedances(net, branches[skewed])
+
+
+def _names(branches: pd.DataFrame) -> list[str]:
+    return [f"recovered {one}-{other}" for one, other in zip(*_ends(branches), strict=True)]
 
 
 def _mark(net: Net, table: str, index: np.ndarray, branches: pd.DataFrame) -> None:
     # Branches that the net had before are trusted.
-    confident = net[table].get("confident", pd.Series(True, net[table].index)).ne(False)
+    confident = ~net[table].get("confident", pd.Series(True, net[table].index)).isin([False])
     confident[index] = branches.confident.to_numpy(bool)
-    net[table]["confident"] = confident
+    net[table]["confident"] = confident.astype("boolean")
 
 
 def _ends(branches: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +161,7 @@ def _impedance_pu(net: Net, branches: pd.DataFrame) -> np.ndarray:
 def _create_lines(net: Net, branches: pd.DataFrame, length_km: float) -> None:
     per_km = (branches[column].to_numpy() / length_km for column in ("r_ohm", "x_ohm", "c_nf"))
     index = pp.create_lines_from_parameters(
-        net, *_ends(branches), length_km, *per_km, max_i_ka=np.nan, **_common(branches)
+        net, *_ends(branches), length_km, *per_km, max_i_ka=np.nan, name=_names(branches)
     )
     _mark(net, "line", index, branches)
 
@@ -149,7 +180,7 @@ def _create_transformers(net: Net, branches: pd.DataFrame) -> None:
         pfe_kw=0.0,
         i0_percent=0.0,
         shift_degree=branches.shift_degree.to_numpy(),
-        **_common(branches),
+        name=_names(branches),
     )
     _mark(net, "trafo", index, branches)
 
@@ -171,7 +202,7 @@ def _create_impedances(net: Net, branches: pd.DataFrame) -> None:
         gt_pu=(admittance - backward).real,
         bt_pu=(admittance - backward).imag,
         sn_mva=net.sn_mva,
-        **_common(branches),
+        name=_names(branches),
     )
     _mark(net, "impedance", index, branches)
 
@@ -185,18 +216,17 @@ def _create_typed_lines(
             "type for them, such as std_type='NA2XS2Y 1x185 RM/25 12/20 kV', or look at the "
             "topology alone with compare(net, result)."
         )
-    if std_type not in net.std_types["line"]:
-        from pandapower.std_types import basic_line_std_types
-
-        if std_type not in (basic := basic_line_std_types()):
+    if not isinstance(std_type, str) or std_type not in net.std_types["line"]:
+        basic = basic_line_std_types()
+        if not isinstance(std_type, str) or std_type not in basic:
             raise InputError(
                 f"std_type={std_type!r} is unknown; see pandapower.available_std_types(net)."
             )
         pp.create_std_type(net, basic[std_type], std_type, "line")
     if len(across := branches[branches.from_kv != branches.to_kv]):
         warn(
-            f"The lines {listed(_common(across)['name'])} join different voltage levels; "
+            f"The lines {listed(_names(across))} join different voltage levels; "
             "replace them with transformers."
         )
-    index = pp.create_lines(net, *_ends(branches), length_km, std_type, **_common(branches))
+    index = pp.create_lines(net, *_ends(branches), length_km, std_type, name=_names(branches))
     _mark(net, "line", index, branches)

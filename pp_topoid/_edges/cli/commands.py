@@ -18,7 +18,7 @@ from pp_topoid._edges.files.headers import text_of
 from pp_topoid._edges.files.nets import write_net
 from pp_topoid._edges.report import report_page
 from pp_topoid._errors import InputError, warn
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 _PLACEHOLDER_TYPES = (
     (1.0, "NAYY 4x150 SE"),

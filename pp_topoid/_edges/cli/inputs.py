@@ -18,7 +18,7 @@ from pp_topoid._edges.files.buses import match_buses, whole_number
 from pp_topoid._edges.files.headers import folded
 from pp_topoid._edges.files.options import Options
 from pp_topoid._errors import InputError, warn
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 _EXAMPLE_PREFIXES = ("case", "create_", "example_", "mv_", "ieee_", "GB", "iceland", "simple_")
 # pandapower allocates an array as long as the highest index, so meter numbers become names.

@@ -1,10 +1,8 @@
 """MATPOWER and PYPOWER cases, as dicts and as files."""
 
 import io
-import math
 import re
 from collections.abc import Mapping
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +11,10 @@ import scipy.io
 
 from pp_topoid._edges.files import disk
 from pp_topoid._edges.files.m_file import parse_case
-from pp_topoid._errors import InputError, warn
+from pp_topoid._errors import InputError, check_positive, warn
 from pp_topoid._network.matpower.to_case import case_of
 from pp_topoid._network.matpower.to_net import net_of
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 CASE_SUFFIXES = (".m", ".mat")
 _BUS_COLUMNS = {"bus": [0], "gen": [0], "branch": [0, 1]}
@@ -38,9 +36,9 @@ def from_matpower(
         vn_kv: The voltage of buses whose `baseKV` is 0. The default makes ohms equal per unit.
         f_hz: Turns line charging into capacitance.
     """
-    for name, value in (("vn_kv", 1 if vn_kv is None else vn_kv), ("f_hz", f_hz)):
-        if not isinstance(value, Real) or not 0 < value < math.inf:
-            raise InputError(f"{name} is {value!r}; give a positive number.")
+    check_positive("f_hz", f_hz)
+    if vn_kv is not None:
+        check_positive("vn_kv", vn_kv)
     if isinstance(case, Mapping):
         return net_of(case, "The case", vn_kv, f_hz)
     path = _case_path(case, "case")

@@ -10,7 +10,7 @@ import pandapower as pp
 from pp_topoid._edges.files import disk
 from pp_topoid._edges.files.cases import CASE_SUFFIXES, from_matpower
 from pp_topoid._errors import InputError, listed, warn
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 _NET = "pandapower.auxiliary.pandapowerNet"
 _TABLE = re.compile(r"pandas(\.core\.frame)?\.DataFrame|pandas(\.core\.series)?\.Series")

@@ -1,14 +1,12 @@
 """What the user says about their files."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Real
 
 import pandas as pd
 
 from pp_topoid._edges.files.headers import unit_named
-from pp_topoid._errors import InputError, check_choice
+from pp_topoid._errors import InputError, check_choice, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +31,8 @@ class Options:
         ):
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
-        if self.vn_kv is not None and not (
-            isinstance(self.vn_kv, Real) and 0 < self.vn_kv < math.inf
-        ):
-            raise InputError(f"vn_kv is {self.vn_kv!r}; give a positive voltage in kV.")
+        if self.vn_kv is not None:
+            check_positive("vn_kv", self.vn_kv)
         if self.day_first not in (None, True, False):
             raise InputError(f"day_first is {self.day_first!r}; give True or False.")
         if not isinstance(self.encoding, str | None):

@@ -21,7 +21,7 @@ from pp_topoid._errors import InputError, listed, warn
 from pp_topoid._progress import progress_bar
 
 if TYPE_CHECKING:
-    from pp_topoid._network.solver import Net
+    from pp_topoid._network.nets import Net
 
 _LOGGED = {*(("bus", name) for name in BUS_QUANTITIES), *FLOW_KEYS}
 _RESULT_FOLDER = re.compile(
@@ -83,7 +83,7 @@ def read_measurements(
         timezone=timezone,
     )
     if net is not None:
-        from pp_topoid._network.solver import check_net
+        from pp_topoid._network.nets import check_net
 
         check_net(net)
     noise = as_noise(noise)

@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 from pp_topoid._data.measurements import BRANCH_SIDES, Measurements, flow_columns
 from pp_topoid._errors import InputError, listed, warn
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 _AT_BUS = {"v": "vm_pu", "va": "va_degree", "p": "p_mw", "q": "q_mvar"}
 _COLUMNS = ["measurement_type", "element_type", "element", "value", "side"]

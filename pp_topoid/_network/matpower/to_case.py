@@ -11,7 +11,8 @@ from pypower import idx_gen as gn
 
 from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array, entries
-from pp_topoid._network.solver import Circuit, Net, PowerFlow, check_net, run_power_flow
+from pp_topoid._network.nets import Net, check_net, is_recovered
+from pp_topoid._network.solver import Circuit, PowerFlow, run_power_flow
 
 _NO_LIMIT = 1e9
 _ROUNDING = 1e-12
@@ -106,7 +107,7 @@ def _ratings_mva(net: Net) -> dict[str, pd.Series]:
     line, trafo = net.line, net.trafo
     vn_kv = net.bus.vn_kv[line.from_bus].to_numpy()
     # The rating of a recovered transformer is only its per-unit base.
-    rated = trafo.get("recovered", pd.Series(False, trafo.index)).ne(True)
+    rated = ~is_recovered(trafo)
     return {
         "line": np.sqrt(3) * vn_kv * line.max_i_ka * line.parallel * line.df,
         "trafo": trafo.sn_mva * trafo.parallel * rated,

@@ -12,7 +12,7 @@ from pypower import idx_gen as gn
 
 from pp_topoid._errors import InputError, listed, warn
 from pp_topoid._methods.arrays import Array
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 # The columns that a power flow reads; limits may be infinite.
 _NEEDED = {

@@ -1,0 +1,112 @@
+"""What a net's tables say, read without a solver: its validity, its sources and its marks."""
+
+import copy
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_topoid._errors import InputError, check_positive, listed
+from pp_topoid._methods.arrays import Array
+
+Net: TypeAlias = pp.pandapowerNet
+
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+# Tables whose power a meter at the bus sees, and the columns that give that power.
+INJECTING = {
+    "load": ("p_mw", "q_mvar"),
+    "sgen": ("p_mw", "q_mvar"),
+    "storage": ("p_mw", "q_mvar"),
+    "gen": ("p_mw",),
+    "motor": ("pn_mech_mw",),
+    "ward": ("ps_mw", "qs_mvar"),
+    "xward": ("ps_mw", "qs_mvar"),
+    "asymmetric_load": ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"),
+    "asymmetric_sgen": ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"),
+}
+_SOURCES = ("ext_grid", "svc", "ssc", "vsc")
+_AT_BUSES = (*INJECTING, *_SOURCES, "shunt", "switch")
+_BETWEEN_BUSES = ("line", "trafo", "trafo3w", "impedance", "dcline")
+# The key under which a written-back net remembers the model in which it was recovered.
+MODEL_KEY = "topoid_model"
+
+
+def check_net(net: Any, name: str = "net") -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"{name} is a {type(net).__name__}; give a pandapower net.")
+    check_positive(f"{name}.sn_mva", net.sn_mva)
+    check_positive(f"{name}.f_hz", net.f_hz)
+    if not net.bus.in_service.any():
+        raise InputError(f"{name} has no bus in service; create its buses first.")
+    if len(twice := net.bus.index[net.bus.index.duplicated()]):
+        raise InputError(f"{name} has the buses {listed(twice)} twice; give each its own index.")
+    if len(wrong := net.bus.index[~(net.bus.vn_kv > 0)]):
+        raise InputError(f"{name}: buses {listed(wrong)} have no positive vn_kv; set it.")
+    _check_attached(net, name)
+    if net.tcsc.in_service.any():
+        raise InputError(
+            f"{name} has a tcsc in service, whose reactance changes from step to step; "
+            "replace it with an impedance element."
+        )
+
+
+def _check_attached(net: Net, name: str) -> None:
+    """pandapower takes a bus that does not exist for its last one, or fails far from the cause."""
+    for table in (*_AT_BUSES, *_BETWEEN_BUSES):
+        elements = net[table]
+        for column in BUS_COLUMNS:
+            if not len(elements) or column not in elements:
+                continue
+            if len(adrift := elements[column][~elements[column].isin(net.bus.index)]):
+                raise InputError(
+                    f"{name}.{table} {listed(adrift.index)}: {column} is "
+                    f"{listed(adrift.unique())}, which {name}.bus lacks. Add the bus, or drop "
+                    "the element."
+                )
+
+
+def check_supplied(net: Net) -> None:
+    if not net.bus.in_service[slack_buses(net)].any():
+        raise InputError("The net has no slack; add an ext_grid, or a gen with slack=True.")
+
+
+def slack_buses(net: Net) -> Array:
+    slack_gens = net.gen.bus[net.gen.in_service & net.gen.slack]
+    return np.r_[net.ext_grid.bus[net.ext_grid.in_service], slack_gens].astype(np.int64)
+
+
+def injecting_buses(net: Net) -> set[int]:
+    """Buses with a load, a generator or another source in service."""
+    tables = [net[name] for name in (*INJECTING, *_SOURCES)]
+    buses = {int(bus) for table in tables for bus in table.bus[table.in_service]}
+    links = net.dcline[net.dcline.in_service]
+    return buses | {int(bus) for bus in (*links.from_bus, *links.to_bus)}
+
+
+def is_recovered(table: pd.DataFrame) -> Array:
+    """Which rows of an element table `write_back` made."""
+    if "recovered" not in table:
+        return np.zeros(len(table), bool)
+    return table["recovered"].isin([True]).to_numpy(bool)
+
+
+def tables_of(net: Net) -> dict[str, pd.DataFrame]:
+    return {name: table for name, table in net.items() if isinstance(table, pd.DataFrame)}
+
+
+def unsolved_copy(net: Net) -> Net:
+    """A deep copy without results, and without what a solver or a converter left on the net."""
+    kept = {}
+    for name, value in net.items():
+        if name.startswith("res_") and isinstance(value, pd.DataFrame):
+            kept[name] = value.iloc[:0]
+        elif name.startswith("_empty_res") or not name.startswith(("_", "output_writer")):
+            kept[name] = value
+        elif name == "_pd2ppc_lookups":
+            kept[name] = dict.fromkeys(value)
+        elif name in ("_ppc", "_ppc0", "_ppc1", "_ppc2", "_is_elements"):
+            kept[name] = None
+    unsolved = copy.deepcopy(Net(kept))
+    unsolved["converged"] = unsolved["OPF_converged"] = False
+    return unsolved

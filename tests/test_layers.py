@@ -1,0 +1,76 @@
+"""The import rules: data flow one way, and the numerics see only arrays."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import pp_topoid as pt
+
+PACKAGE = Path(pt.__file__).parent
+MODULES = {
+    path.relative_to(PACKAGE).as_posix(): path.read_text(encoding="utf-8")
+    for path in PACKAGE.glob("_*/**/*.py")
+}
+FOR_ALL = {"_errors", "_progress"}
+OWN_IMPORTS = {
+    "_data": set(),
+    "_methods": set(),
+    "_network": {"_data", "_methods"},
+    "_identify": {"_data", "_methods", "_network"},
+    "_edges": {"_data", "_methods", "_network", "_identify"},
+}
+BARRED_LIBRARIES = {
+    "_data": {"pandapower", "matplotlib", "cvxpy", "sklearn"},
+    "_methods": {"pandapower", "pandas", "matplotlib"},
+    "_network": {"matplotlib", "cvxpy", "sklearn"},
+    "_identify": {"matplotlib", "cvxpy", "sklearn"},
+    "_edges": {"cvxpy", "sklearn"},
+}
+# Helpers that hold no estimator.
+METHODS_FOR_EDGES = {"arrays", "threads"}
+
+
+def imports_of(layer):
+    """(module, dotted name split up) for each import, also those inside functions."""
+    found = []
+    for module, source in MODULES.items():
+        for node in ast.walk(ast.parse(source)) if module.startswith(f"{layer}/") else ():
+            if isinstance(node, ast.Import):
+                found += [(module, alias.name.split(".")) for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                found += [(module, [*node.module.split("."), alias.name]) for alias in node.names]
+    return found
+
+
+def test_every_module_is_in_a_layer():
+    assert {module.partition("/")[0] for module in MODULES} == set(OWN_IMPORTS)
+
+
+@pytest.mark.parametrize("layer", OWN_IMPORTS)
+def test_a_layer_imports_only_those_below_it(layer):
+    allowed = OWN_IMPORTS[layer] | FOR_ALL | {layer}
+    for module, (library, *inner) in imports_of(layer):
+        assert library not in BARRED_LIBRARIES[layer], module
+        is_public = not inner or inner[0] in dir(pt)
+        if library == "pp_topoid":
+            assert layer == "_edges" if is_public else inner[0] in allowed, (module, inner)
+
+
+def test_the_edges_reach_no_estimator():
+    used = {name[2] for _, name in imports_of("_edges") if name[1:2] == ["_methods"]}
+    assert used <= METHODS_FOR_EDGES
+
+
+def test_one_module_touches_pandapowers_private_data():
+    private = re.compile(r"\._ppc|\._pd2ppc|\._options|from pandapower\S* import .*\b_\w")
+    assert [name for name, source in MODULES.items() if private.search(source)] == [
+        "_network/solver.py"
+    ]
+
+
+@pytest.mark.parametrize("name", pt.__all__)
+def test_each_public_name_loads_and_is_documented(name):
+    assert getattr(pt, name).__doc__

@@ -1,0 +1,91 @@
+"""What the plots draw, read back from their axes."""
+
+import copy
+import json
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from awkward import add_line, assert_same_net, awkward, line_between
+from matplotlib.collections import LineCollection
+
+import pp_topoid as pt
+
+
+def drawn(ax):
+    lines = [each for each in ax.collections if isinstance(each, LineCollection)]
+    return {each.get_label(): each for each in lines}
+
+
+def positions(ax):
+    return {int(label.get_text()): tuple(label.xy) for label in ax.texts}
+
+
+def altered(net):
+    other = copy.deepcopy(net)
+    other.line = other.line.drop(line_between(net, 3, 12))
+    add_line(other, 40, 9)
+    return other
+
+
+@pytest.mark.parametrize("with_geodata", [True, False])
+def test_both_grids_share_their_positions_and_mark_the_differences(with_geodata):
+    net = awkward("islands")
+    places = {bus: (bus, bus % 7) for bus in net.bus.index[:-1]} if with_geodata else {}
+    for bus, place in places.items():
+        net.bus.loc[bus, "geo"] = json.dumps({"coordinates": place, "type": "Point"})
+    before = copy.deepcopy(net)
+    left, right = pt.plot_comparison(net, altered(net)).axes
+    assert_same_net(net, before)
+
+    at = positions(left)
+    assert at == positions(right) and places.items() <= at.items()
+    assert len(set(at.values())) == len(net.bus)
+    assert (left.get_xlim(), left.get_ylim()) == (right.get_xlim(), right.get_ylim())
+    assert set(drawn(left)) == {"found (7)", "missed (1)"}
+    assert set(drawn(right)) == {"found (7)", "false (1)"}
+    missed, false = drawn(left)["missed (1)"], drawn(right)["false (1)"]
+    assert missed.get_segments()[0] == pytest.approx(np.array([at[3], at[12]]))
+    assert false.get_segments()[0] == pytest.approx(np.array([at[9], at[40]]))
+    # Colour is never the only sign.
+    styles = [each.get_linestyle() for each in (missed, false, drawn(left)["found (7)"])]
+    assert len(set(map(str, styles))) == 3
+
+
+def test_heat_maps_show_the_difference_where_it_is():
+    net = awkward()
+    true, got, difference = (
+        ax.images[0].get_array() for ax in pt.plot_matrices(net, altered(net)).axes[:3]
+    )
+    row = {bus: position for position, bus in enumerate(sorted(net.bus.index))}
+    assert got[row[9], row[40]] == pytest.approx(20**2 / 7.3 / (1.7 * 0.5))
+    assert true.mask[row[9], row[40]]
+    wrong = np.argwhere(np.triu(difference.filled(0), 1) > 1e-9).tolist()
+    assert wrong == [[row[3], row[12]], [row[9], row[40]]]
+
+
+def test_impedances_stand_against_the_true_ones_with_their_bars():
+    net = awkward()
+    known, seen = pt.hide(net, pt.simulate(net, 200, noise="micro_pmu", seed=0), lines="all")
+    result = pt.identify(known, seen)
+    figure, axes = plt.subplots(1, 2)
+    assert pt.plot_impedances(net, result, axes=axes) is figure
+    points, _, (bars,) = axes[1].containers[0]
+    assert sorted(points.get_xdata()) == pytest.approx(sorted(net.line.x_ohm_per_km))
+    assert list(points.get_ydata()) == pytest.approx(result.branches.x_ohm)
+    heights = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
+    assert heights == pytest.approx(4 * result.branches.x_std_ohm)
+
+
+def test_a_grid_without_branches():
+    net, bare = awkward(), awkward()
+    bare.line = bare.line.iloc[:0]
+    assert set(drawn(pt.plot_comparison(net, bare).axes[0])) == {"missed (6)"}
+    with pytest.raises(pt.InputError, match="use plot_comparison"):
+        pt.plot_impedances(net, bare)
+
+
+@pytest.mark.parametrize("axes", [3, [1, 2], []])
+def test_bad_axes(axes):
+    with pytest.raises(pt.InputError, match="2 matplotlib axes"):
+        pt.plot_comparison(awkward(), awkward(), axes=axes)
