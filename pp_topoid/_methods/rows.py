@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_topoid._methods.arrays import Array, laplacian
+from pp_topoid._methods.row_equations import RowEquations, physical_minimum
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.candidates import best_per_node, unique_pairs
 from pp_topoid._methods.search.model import Layout
@@ -22,15 +23,12 @@ _WEIGHT_RANGE = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class RowProblem:
-    """Nodes by columns of voltages and currents; `shunts` leaves each row's shunt free."""
+class RowProblem(RowEquations):
+    """The rows, with the noise of their readings and what is known of their nodes."""
 
-    voltage: Array
-    current: Array
     voltage_variance: float
     current_variance: Array
     layout: Layout
-    shunts: bool
 
     @cached_property
     def relative(self) -> Array:
@@ -41,14 +39,6 @@ class RowProblem:
     @cached_property
     def moments(self) -> Array:
         return self.relative.conj() @ self.relative.T
-
-    def without_shunt(self, nodes: Array, signals: Array) -> Array:
-        """What of each signal the shunt at its node cannot explain."""
-        if not self.shunts:
-            return signals
-        own = self.voltage[nodes]
-        share = (signals * own.conj()).sum(axis=1) / (abs(own) ** 2).sum(axis=1)
-        return signals - share[:, None] * own
 
     @cached_property
     def allowed(self) -> Array:
@@ -70,11 +60,6 @@ class RowProblem:
     def lone(self) -> Array:
         """Idle nodes without a known branch."""
         return self.layout.idle & (np.bincount(self.layout.group)[self.layout.group] == 1)
-
-    def residual(self, pairs: Array, admittance: Array) -> Array:
-        size = self.layout.size
-        left = self.current - laplacian(pairs, admittance, size) @ self.voltage
-        return self.without_shunt(np.arange(size), left)
 
 
 def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
@@ -159,53 +144,7 @@ def _new_partners(rows: RowProblem, pairs: Array, residual: Array, nodes: Array)
 
 
 def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array, taper: Array) -> Array:
-    """Minimises Σ weight·|residual|² − Σ (2 reward·|y| − taper·|y|²) over g ≥ 0 and b ≤ 0."""
-    count = len(pairs)
-    ends = np.r_[pairs, pairs[:, ::-1]]
-    order = np.argsort(ends[:, 0], kind="stable")
-    ends, branch = ends[order], np.tile(np.arange(count), 2)[order]
-    drops = rows.without_shunt(ends[:, 0], rows.voltage[ends[:, 0]] - rows.voltage[ends[:, 1]])
-    drops *= np.sqrt(weight[ends[:, 0], None])
-    bounds = np.searchsorted(ends[:, 0], np.arange(rows.layout.size + 1))
-    blocks = [
-        drops[a:b].conj() @ drops[a:b].T for a, b in zip(bounds, bounds[1:], strict=False) if b > a
-    ]
-    gather = sp.csr_array((np.ones(2 * count), (branch, np.arange(2 * count))))
-    quadratic = gather @ sp.block_diag(blocks, format="csr") @ gather.T
+    """Minimises Σ weight·|residual|² − Σ (2 reward·|y| − taper·|y|²) over physical signs."""
+    quadratic, linear = rows.normal_equations(pairs, weight)
     quadratic += sp.diags_array(taper[pairs].sum(axis=1))
-    target = rows.current[ends[:, 0]] * np.sqrt(weight[ends[:, 0], None])
-    linear = gather @ (drops.conj() * target).sum(axis=1)
-    bonus = reward[pairs].sum(axis=1)
-    if not np.iscomplexobj(linear):
-        return nonnegative_minimum(quadratic, linear + bonus)
-    # In the variables (g, −b), with the reward along the middle of their quadrant.
-    real = sp.block_array([[quadratic.real, quadratic.imag], [-quadratic.imag, quadratic.real]])
-    both = nonnegative_minimum(
-        real, np.r_[linear.real, -linear.imag] + np.tile(bonus, 2) / np.sqrt(2)
-    )
-    return both[:count] - 1j * both[count:]
-
-
-def nonnegative_minimum(quadratic: sp.sparray, linear: Array) -> Array:
-    """The x ≥ 0 that minimises xᵀ H x − 2 gᵀx."""
-    import clarabel
-
-    diagonal = quadratic.diagonal()
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-300))
-    count, unit = len(linear), np.median(abs(linear * scale)) or 1.0
-    scaled = sp.diags_array(scale) @ quadratic @ sp.diags_array(scale) + 1e-12 * sp.eye_array(count)
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.equilibrate_enable = False, False
-    settings.tol_gap_rel = settings.tol_gap_abs = 1e-12
-    settings.static_regularization_constant, settings.iterative_refinement_enable = 1e-13, False
-    solution = clarabel.DefaultSolver(
-        sp.csc_matrix(sp.triu(scaled)),
-        -linear * scale / unit,
-        -sp.identity(count, format="csc"),
-        np.zeros(count),
-        [clarabel.NonnegativeConeT(count)],
-        settings,
-    ).solve()
-    values, pressure = np.nan_to_num(solution.x), np.nan_to_num(solution.z)
-    # An interior point never reaches zero; the larger of value and multiplier tells which is meant.
-    return np.where(values > pressure, values, 0) * scale * unit
+    return physical_minimum(quadratic, linear, reward[pairs].sum(axis=1))

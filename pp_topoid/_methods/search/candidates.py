@@ -10,6 +10,8 @@ from pp_topoid._methods.search.model import Layout
 
 # Up to this many pairs, testing all is cheaper than choosing.
 _FEW_PAIRS = 1000
+# An exact test costs the square of the number of terms; all together get about a second.
+_OPERATIONS = 1e10
 
 
 def best_per_node(merit: Array, allowed: Array, count: int) -> Array:
@@ -28,6 +30,7 @@ def unique_pairs(*lists: Array) -> Array:
 def candidate_terms(fit: Fit) -> Array:
     """Pairs that the residual points at, near pairs, two-hop neighbours, and phase shifts."""
     layout = fit.model.layout
+    affordable = int(max(layout.size, _OPERATIONS / (len(fit.terms) * fit.model.width + 1) ** 2))
     absent = layout.allowed.copy()
     absent[*fit.pairs.T] = absent[*fit.pairs.T[::-1]] = False
     if absent.sum() <= 2 * _FEW_PAIRS:
@@ -37,15 +40,25 @@ def candidate_terms(fit: Fit) -> Array:
         links = links + links.T
         two_hops = np.zeros_like(absent)
         two_hops[*pairs_of(links @ links).T] = True
+        scores = fit.point.pair_scores()
         pairs = unique_pairs(
-            best_per_node(fit.point.pair_scores(), absent, 2),
+            best_per_node(scores, absent, 2),
             best_per_node(-layout.distance, absent, 2),
             best_per_node(-layout.distance, absent & (two_hops | two_hops.T), 4),
         )
+        if len(pairs) > affordable:
+            pairs = unique_pairs(
+                pairs[np.argsort(-scores[*pairs.T])[: affordable // 2]],
+                pairs[np.argsort(layout.distance[*pairs.T])[: affordable // 2]],
+            )
     terms = tm.branch_terms(pairs)
     if fit.model.sees_shifts:
         skews = tm.skew_terms(fit.pairs)
-        terms = np.r_[terms, skews[~np.isin(tm.keys(skews), tm.keys(fit.terms))]]
+        skews = skews[~np.isin(tm.keys(skews), tm.keys(fit.terms))]
+        if len(skews) > affordable // 8:
+            own = fit.point.own_information(skews)[:, 0, 0].real + np.finfo(float).tiny
+            skews = skews[np.argsort(-abs(fit.point.gradient(skews)) / own**0.5)[: affordable // 8]]
+        terms = np.r_[terms, skews]
     return terms
 
 

@@ -49,12 +49,7 @@ class Climb:
     rejected: dict[tuple[int, ...], Rejection] = field(default_factory=dict)
 
     def run(self, fit: Fit) -> Surroundings:
-        here = Surroundings(refit(fit, most_steps=2))
-        # A start has many spare branches, and fitting them to the end would be wasted.
-        if self.trials and here.slope < 2 and (spare := here.drops()):
-            pruned = here.after(spare)
-            here = Surroundings(pruned) if score(pruned) < score(here.fit) else here
-        here = Surroundings(self.note(refit(here.fit)))
+        here = Surroundings(self.note(refit(self._thinned(fit))))
         costs, stale = [here.fit.cost], False
         while here.fit.cost < np.inf and self.trials > 0:
             better = self._improve(here, weak_additions=not stale)
@@ -74,6 +69,18 @@ class Climb:
             if here.slope > 3 and len(costs) > _PATIENCE and costs[-1] > 0.7 * costs[-_PATIENCE]:
                 self.trials = 0
         return here
+
+    def _thinned(self, fit: Fit) -> Fit:
+        """A start has many spare branches, and fitting them to the end would be wasted."""
+        for _ in range(5 if self.trials else 0):
+            here = Surroundings(refit(fit, most_steps=2))
+            if here.slope < 2 and (spare := here.drops()):
+                pruned = here.after(spare)
+                return pruned if score(pruned) < score(here.fit) else here.fit
+            if here.fit is fit or here.slope < 2:
+                return here.fit
+            fit = here.fit
+        return fit
 
     def note(self, fit: Fit) -> Fit:
         self.visited.append((score(fit), tm.keys(fit.terms[fit.is_branch])))

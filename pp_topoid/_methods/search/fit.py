@@ -12,6 +12,7 @@ from pp_topoid._methods.search.model import Model, Point
 
 # Gains below this many nats are far inside the error bars.
 _CONVERGED = 0.02
+_CONVERGED_PER_TERM = 2e-4
 _ROUNDING = 1e-15
 
 
@@ -139,16 +140,17 @@ def refit(fit: Fit, *, most_steps: int = 25, worth_below: float = np.inf) -> Fit
     """Descends to the nearest optimum. Gives up early if the cost will stay above `worth_below`."""
     if not len(fit.terms):
         return fit
+    converged = max(_CONVERGED, _CONVERGED_PER_TERM * len(fit.terms))
     for _ in range(most_steps):
         if fit.cost == np.inf:
             break
         step = cho_solve((fit.factor, True), fit.gradient, check_finite=False)
         promised = np.vdot(fit.gradient, step).real
-        if promised < _CONVERGED * fit.dispersion or fit.cost - 3 * promised > worth_below:
+        if promised < converged * fit.dispersion or fit.cost - 3 * promised > worth_below:
             break
         better = _descend(fit, fit.unpacked(step), promised)
         gained, fit = fit.cost - better.cost, better
-        if gained < _CONVERGED * fit.dispersion:
+        if gained < converged * fit.dispersion:
             break
     return fit
 

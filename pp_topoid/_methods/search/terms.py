@@ -12,6 +12,8 @@ from pp_topoid._methods.arrays import Array
 # As an index, this picks the extra last row or column of a padded matrix.
 GROUND = -1
 CURRENT, VOLTAGE = slice(0, 2), slice(2, 4)
+# Pieces of this size stay in the processor's cache.
+_CACHED_ENTRIES = 30_000
 
 
 def branch_terms(pairs: Array) -> Array:
@@ -53,9 +55,13 @@ def padded(matrix: Array) -> Array:
 
 def gram(matrix: Array, left: Array, right: Array) -> Array:
     """(e_a − e_b)ᵀ M (e_c − e_d) for all rows (a, b) of `left` and (c, d) of `right`."""
-    columns = matrix.take(right[:, 0], axis=1) - matrix.take(right[:, 1], axis=1)
-    result = columns[left[:, 0]]
-    result -= columns[left[:, 1]]
+    result = np.empty((len(left), len(right)), matrix.dtype)
+    plus, minus = np.ascontiguousarray(right.T)
+    length = max(1, _CACHED_ENTRIES // max(len(right), len(matrix)))
+    for start in range(0, len(left), length):
+        part = slice(start, start + length)
+        rows = matrix[left[part, 0]] - matrix[left[part, 1]]
+        np.subtract(rows.take(plus, axis=1), rows.take(minus, axis=1), out=result[part])
     return result
 
 

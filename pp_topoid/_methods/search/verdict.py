@@ -30,7 +30,9 @@ def doubts(here: Surroundings, climb: Climb, labels: Array) -> tuple[Array, dict
     short = (significance < margin) & ~weak
 
     # An exchange that was tried counts through its real score; the expansion is too hopeful.
-    rivals = [move for move in here.exchanges(margin) + here.slides if move.name not in climb.rejected]
+    rivals = [
+        move for move in here.exchanges(margin) + here.slides if move.name not in climb.rejected
+    ]
     rivals += [each.move for each in climb.rejected.values() if each.change < MARGIN]
     dropped = np.concatenate([fit.terms[:0], *(move.dropped for move in rivals)])
     rivalled = np.isin(tm.keys(fit.terms[branches]), tm.keys(dropped))
