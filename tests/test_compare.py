@@ -105,6 +105,13 @@ def test_a_result_is_compared_on_the_originals_base():
         pt.compare(net, result, model="dc")
 
 
+def test_other_loads_are_named_as_a_cause_of_other_voltages():
+    net, other = awkward(), awkward()
+    assert "loads differ" not in str(pt.compare(net, other))
+    other.load["scaling"] = 0.5
+    assert "loads differ" in str(pt.compare(net, other))
+
+
 def test_a_grid_that_is_cut_off_or_diverges_is_said_to():
     net, other = awkward(), awkward()
     other.line["length_km"] = 1e3

@@ -145,6 +145,13 @@ def test_a_column_of_remarks_is_left_out_with_a_warning(read):
         same(read(text).p_mw)
 
 
+@pytest.mark.parametrize("heading", ["T [°C]", "Temp (deg F)", "Cabinet ℃", "lat [°]", "THD U [%]"])
+def test_other_degrees_are_no_angles(read, heading):
+    with pytest.warns(pt.TopoidWarning, match="not used"):
+        measured = read({"export.csv": f"step,bus,P [kW],{heading}\n0,Süd,1.5,21\n0,Nord,2,22\n"})
+    assert measured.va_degree is None and measured.vm_pu is None
+
+
 @pytest.mark.parametrize(
     ("heading", "written", "options", "quantity", "expected"),
     [

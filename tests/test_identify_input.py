@@ -80,6 +80,16 @@ def test_a_bus_that_no_allowed_pair_reaches_is_unresolved(study):
     assert not any(9 in pair for pair in pairs_in(result.branches))
 
 
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_a_known_transformer_with_the_wrong_vector_group_is_named(model):
+    net = awkward("vector_group")
+    known, seen = pt.hide(net, pt.simulate(net, 25, model=model, seed=0), lines="all")
+    assert len(pt.identify(known, seen).branches) == 7
+    known.trafo["shift_degree"] = 0.0
+    with pytest.raises(pt.InputError, match=r"known branches 25-66 are about \d\d°"):
+        pt.identify(known, seen)
+
+
 def test_a_load_without_a_meter_is_warned_of(study):
     known, seen = study
     with pytest.warns(pt.TopoidWarning, match="Buses 9 have a load"):

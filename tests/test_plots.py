@@ -52,6 +52,17 @@ def test_both_grids_share_their_positions_and_mark_the_differences(with_geodata)
     assert len(set(map(str, styles))) == 3
 
 
+def test_a_short_missed_branch_gets_a_halo_and_a_fused_slack_its_mark():
+    net = awkward("fused_slack")
+    places = {40: [0, 0], 4: [0, 0], 7: [2, 0], 3: [4, 4], 12: [4.1, 4], 25: [6, 0], 9: [8, 0]}
+    net.bus["geo"] = [json.dumps({"coordinates": places[bus]}) for bus in net.bus.index]
+    marks = pt.plot_comparison(net, altered(net)).axes[0].collections
+    (halo,) = (each for each in marks if each.get_alpha())
+    (slack,) = (each for each in marks if each.get_label() == "slack")
+    assert halo.get_offsets().tolist() == [[4.05, 4]]
+    assert slack.get_offsets().tolist() == [[0, 0]]
+
+
 def test_heat_maps_show_the_difference_where_it_is():
     net = awkward()
     true, got, difference = (

@@ -119,6 +119,16 @@ def test_any_labels_and_bases(seed, sn_mva, f_hz):
     assert abs(measured.p_mw.loc[2] - expected.p_mw).max() < 1e-8
 
 
+def test_a_branch_so_short_that_runpp_cannot_meet_its_tolerance():
+    net = awkward()
+    line = line_between(net, 25, 9)
+    net.line.loc[line, "length_km"] = 1e-8
+    measured = pt.simulate(net, 1, spread=0)
+    net.line = net.line.drop(line)
+    pp.create_switch(net, 25, 9, "b")
+    assert abs(measured.vm_pu.loc[0] - solved(net).res_bus.vm_pu).max() < 1e-6
+
+
 def test_steps_are_solved_together(runpp_calls):
     measured = pt.simulate(awkward(*BATCHED), 200, seed=0)
     assert len(measured.steps) == 200

@@ -12,7 +12,7 @@ from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, ORANGE, VERMILION, ax
 from pp_topoid._network.compare import compare
 from pp_topoid._network.geodata import Positions, completed_positions, stored_positions
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.nets import Net, check_net, slack_buses
+from pp_topoid._network.nets import Net, check_net
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +32,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "unresolved bus": {"marker": "o", "facecolor": "none", "edgecolor": VERMILION, "linewidth": 2},
 }
 _MOST_LABELS = 60
+_SHORT = 0.05  # of the picture's width and height
 
 
 def plot_comparison(
@@ -62,17 +63,20 @@ def plot_comparison(
     left, right = axes_row(axes, 2, (12, 6))
     labelled = len(positions) <= _MOST_LABELS if bus_labels is None else bus_labels
     discovered = set(comparison.matched_buses.values())
+    slacks = _slack_labels(Grid.of(net))
     invented = discovered - set(net.bus.index)
     for ax, table, title, buses, marked in (
         (left, original, "Original", set(positions) - invented, set()),
         (right, got, "Recovered", set(positions), discovered),
     ):
         for status, rows in table.groupby("status", sort=False):
-            draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
-        marks = {"slack": set(slack_buses(net)), "discovered bus": marked}
-        draw_buses(ax, {bus: positions[bus] for bus in buses}, marks, labelled)
+            _draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
+            if status != "found":
+                _highlight(ax, rows, positions, _STYLES[status]["color"])
+        marks = {"slack": slacks, "discovered bus": marked}
+        _draw_buses(ax, {bus: positions[bus] for bus in buses}, marks, labelled)
         ax.set_title(f"{title}: {len(table)} branches")
-        finish(ax, positions)
+        _finish(ax, positions)
     return figure_of([left, right])
 
 
@@ -103,19 +107,19 @@ def plot_result(
     (ax,) = axes_row(None if ax is None else [ax], 1, (9, 6))
     for status, rows in groups.items():
         if len(rows):
-            draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
+            _draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
     marks = {
-        "slack": set(slack_buses(net)),
+        "slack": _slack_labels(grid),
         "discovered bus": set(result.discovered_buses.index),
         "unresolved bus": set(result.unresolved_buses),
     }
     labelled = len(positions) <= _MOST_LABELS if bus_labels is None else bus_labels
-    draw_buses(ax, positions, marks, labelled)
-    finish(ax, positions)
+    _draw_buses(ax, positions, marks, labelled)
+    _finish(ax, positions)
     return figure_of([ax])
 
 
-def draw_branches(
+def _draw_branches(
     ax: "Axes", branches: pd.DataFrame, positions: Positions, label: str, **style: Any
 ) -> None:
     from matplotlib.collections import LineCollection
@@ -125,7 +129,20 @@ def draw_branches(
     ax.add_collection(LineCollection(segments, label=label, zorder=1, **style))
 
 
-def draw_buses(
+def _highlight(ax: "Axes", branches: pd.DataFrame, positions: Positions, colour: str) -> None:
+    """A halo on each branch that is too short for its line style to be seen."""
+    extent = np.ptp(list(positions.values()), axis=0)
+    for one, other in zip(branches.from_bus, branches.to_bus, strict=True):
+        if (abs(positions[one] - positions[other]) <= _SHORT * extent).all():
+            middle = (positions[one] + positions[other]) / 2
+            ax.scatter(*middle, s=400, color=colour, alpha=0.3, linewidth=0, zorder=0)
+
+
+def _slack_labels(grid: Grid) -> set[int]:
+    return set(grid.labels[grid.slacks].tolist())
+
+
+def _draw_buses(
     ax: "Axes", positions: Positions, marks: dict[str, set[int]], labelled: bool
 ) -> None:
     """All buses as dots, and those in `marks` with the symbol of that name."""
@@ -138,10 +155,10 @@ def draw_buses(
             x, y = np.transpose(points)
             ax.scatter(x, y, s=size, zorder=3, label=name, **_MARKS[name])
     for bus, point in positions.items() if labelled else ():
-        ax.annotate(str(bus), tuple(point), (4, 4), textcoords="offset points", fontsize=8)
+        ax.annotate(str(bus), tuple(point), (6, 5), textcoords="offset points", fontsize=8)
 
 
-def finish(ax: "Axes", positions: Positions) -> None:
+def _finish(ax: "Axes", positions: Positions) -> None:
     """The same frame for every panel, and the legend below it."""
     ax.update_datalim(list(positions.values()))
     ax.margins(0.06)

@@ -9,7 +9,7 @@ import numpy as np
 from pp_topoid._errors import InputError, listed
 from pp_topoid._identify.power_signs import check_common_sign, check_single_signs
 from pp_topoid._identify.sample import Sample, centred
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, entries, pairs_of
 from pp_topoid._methods.problem import Problem
 from pp_topoid._network.nets import Net
 
@@ -19,6 +19,7 @@ _PHASE_VM = (0.9 / np.sqrt(3), 1.1 / np.sqrt(3))
 _RECIPROCITY_STEPS = 32
 _ROUNDING = 1e-4  # an asymmetry below this needs no explanation
 _LARGEST_LOSSES = 0.1  # of the power put in and taken out
+_HALF_A_CLOCK_HOUR = np.pi / 12  # vector groups differ by multiples of 30°
 _CLEARLY = 5  # times better must a corrected reading fit
 _TIMING_STEPS, _LARGEST_LAG = 160, 4
 # In MW per kV²: 0.3 MW at 0.4 kV, or 800 MW at 20 kV, is no typical customer.
@@ -50,6 +51,7 @@ def check_plausible(net: Net, problem: Problem) -> list[str]:
     notes += check_common_sign(problem, sample, nominal)
     _check_known_branches(problem, sample)
     _check_reciprocity(problem, sample)
+    _check_known_shifts(problem, sample)
     return notes
 
 
@@ -192,6 +194,28 @@ def _check_known_branches(problem: Problem, sample: Sample) -> None:
     for scale, message in mistakes.items():
         if np.mean(abs(slopes / scale - 1) < 0.05) > 0.75:
             raise InputError(message)
+
+
+def _check_known_shifts(problem: Problem, sample: Sample) -> None:
+    """No branch carries more than all buses exchange, as one with a wrong vector group would."""
+    active = np.nan_to_num(sample.p)
+    if abs(active.sum(axis=1)).mean() >= _LARGEST_LOSSES * abs(active).sum(axis=1).mean():
+        return  # much of the power is unmetered
+    first, second = pairs_of(problem.known).T
+    forward, backward = entries(problem.known, first, second), entries(problem.known, second, first)
+    # Twice the angle beyond the branch's shift, since a matrix tells that only up to 180°.
+    across = 2 * (sample.va[:, first] - sample.va[:, second]) - np.angle(forward * backward.conj())
+    excess = abs(np.angle(np.nan_to_num(np.exp(1j * across)).sum(axis=0))) / 2
+    exchanged = np.hypot(active, np.nan_to_num(sample.q)).sum(axis=1).mean()
+    wrong = (excess > _HALF_A_CLOCK_HOUR) & (abs(forward) * np.sin(excess) > exchanged)
+    if wrong.any():
+        ends = zip(problem.labels[first[wrong]], problem.labels[second[wrong]], strict=True)
+        raise InputError(
+            f"The angles across the known branches {listed(f'{a}-{b}' for a, b in ends)} are about "
+            f"{np.degrees(excess[wrong][0]):.0f}° from what the net says, so these would carry "
+            "more than all buses exchange. Correct the transformers' shift_degree, or hide the "
+            "branches to have them found anew."
+        )
 
 
 def _check_reciprocity(problem: Problem, sample: Sample) -> None:

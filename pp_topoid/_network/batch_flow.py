@@ -8,7 +8,7 @@ from pandapower.pypower.dSbus_dV import dSbus_dV
 from scipy.sparse.linalg import splu
 
 from pp_topoid._methods.arrays import Array, laplacian
-from pp_topoid._network.solver import PowerFlow
+from pp_topoid._network.solver import MISMATCH_ROUNDING, PowerFlow
 
 _MOST_ITERATIONS = 80
 # Below this size, multiplying by a dense inverse beats sparse substitution.
@@ -29,8 +29,7 @@ class AcBatch:
         by_vm, by_va = map(sp.csr_array, dSbus_dV(sp.csr_matrix(self.ybus), self.voltage))
         by_state = sp.hstack([by_va[:, self.free_va], by_vm[:, base.free_vm]], format="csr")
         self.solve = _solver(sp.vstack([by_state[self.free_va].real, by_state[base.free_vm].imag]))
-        # Rounding in Y V sets the floor of the mismatch.
-        self.tolerance = 4e-15 * abs(self.ybus).max()
+        self.tolerance = MISMATCH_ROUNDING * abs(self.ybus).max()
 
     def __call__(self, power_change: Array, vm_change: Array) -> tuple[Array, Array]:
         """The complex voltages, and which steps converged."""

@@ -75,11 +75,26 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
         buses=true.labels.tolist(),
         true_matrix=true.values,
         recovered_matrix=found.values,
+        _loads_differ=not isinstance(recovered, Result) and _loads_differ(net, recovered),
     )
 
 
 def _discovered(net: Net) -> pd.Index:
     return net.bus.index[is_recovered(net.bus)]
+
+
+def _loads_differ(net: Net, other: Net) -> bool:
+    """Then the two power flows differ even if the branches do not."""
+    one, two = _net_loads_mw(net), _net_loads_mw(other)
+    return bool(one.sub(two, fill_value=0).abs().sum() > 1e-6 * one.abs().sum())
+
+
+def _net_loads_mw(net: Net) -> pd.Series:
+    drawn, fed = (
+        (table.p_mw * table.scaling * table.in_service).groupby(table.bus).sum()
+        for table in (net.load, net.sgen)
+    )
+    return drawn.sub(fed, fill_value=0)
 
 
 def _fused_like(found: Nodal, grid: Grid, discovered: set[int]) -> Nodal:

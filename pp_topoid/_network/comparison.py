@@ -33,6 +33,7 @@ class Comparison:
     buses: list[int]
     true_matrix: sp.csr_array
     recovered_matrix: sp.csr_array
+    _loads_differ: bool = False
 
     @property
     def found(self) -> pd.DataFrame:
@@ -158,7 +159,8 @@ class Comparison:
         magnitude = f"{worst.error_vm_pu:.1e} pu and " if "error_vm_pu" in worst else ""
         dead = self.power_flow.index[self.power_flow.va_degree.isna()]
         cut_off = f"; buses {listed(dead)} are cut off" if len(dead) else ""
-        return f"voltages differ by at most {magnitude}{worst.error_va_degree:.1e}°{cut_off}"
+        loads = "; the two nets' loads differ too" if self._loads_differ else ""
+        return f"voltages differ by at most {magnitude}{worst.error_va_degree:.1e}°{cut_off}{loads}"
 
 
 def _share(hits: int, misses: int) -> float:

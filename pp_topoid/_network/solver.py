@@ -19,6 +19,8 @@ from pp_topoid._methods.arrays import Array
 from pp_topoid._network.nets import Net, check_net, check_supplied  # noqa: F401
 
 _SOLVER_CHOICES = ("algorithm", "numba", "lightsim2grid", "tolerance_mva", "recycle")
+_TOLERANCE_PU = 1e-9
+MISMATCH_ROUNDING = 4e-15  # of a power mismatch, as a share of the largest admittance
 _MOST_ITERATIONS = 20  # pandapower stops at 10, too few for a stressed grid
 _NOT_BRANCHES = ("gen", "ext_grid", "xward", "svc", "ssc", "vsc", "dcline")
 
@@ -135,24 +137,34 @@ def run_power_flow(net: Net, *, dc: bool = False, control: bool = False) -> Powe
     net["user_pf_options"] = {
         name: value for name, value in user_options.items() if name not in _SOLVER_CHOICES
     }
-    starts: list[dict[str, str]] = [{}] if dc else [{}, {"init": "flat"}]
-    for start in starts:
-        try:
-            if dc:
-                _run_dc_quietly(net)
-            else:
-                # pandapower compares this tolerance with the mismatch in per unit.
-                iterations = user_options.get("max_iteration", _MOST_ITERATIONS)
-                options = {"numba": False, "lightsim2grid": False, "max_iteration": iterations}
-                pp.runpp(net, run_control=control, tolerance_mva=1e-9, **options, **start)
-        except FloatingPointError:  # a branch without reactance breaks the DC start
-            continue
-        except pp.ppException:
-            return None
-        except UserWarning as error:
-            raise InputError(f"pandapower refuses the net: {error}") from error
-        return _power_flow(net)
-    return None
+    try:
+        if dc:
+            _run_dc_quietly(net)
+        else:
+            _run_ac(net, control, user_options.get("max_iteration", _MOST_ITERATIONS))
+    except (FloatingPointError, pp.ppException):
+        return None
+    except UserWarning as error:
+        raise InputError(f"pandapower refuses the net: {error}") from error
+    return _power_flow(net)
+
+
+def _run_ac(net: Net, control: bool, iterations: int | str) -> None:
+    def run(tolerance_pu: float, **start: str) -> None:
+        options = {"numba": False, "lightsim2grid": False, "max_iteration": iterations}
+        # Despite its name, pandapower compares this tolerance with the mismatch in per unit.
+        pp.runpp(net, run_control=control, tolerance_mva=tolerance_pu, **options, **start)
+
+    try:
+        run(_TOLERANCE_PU)
+    except FloatingPointError:  # a branch without reactance breaks the DC start
+        run(_TOLERANCE_PU, init="flat")
+    except pp.LoadflowNotConverged:
+        # With a very short branch or a small base, rounding alone exceeds the tolerance.
+        ybus = net._ppc["internal"].get("Ybus")
+        if ybus is None or not (floor := MISMATCH_ROUNDING * abs(ybus).max()) > _TOLERANCE_PU:
+            raise
+        run(floor)
 
 
 def _run_dc_quietly(net: Net) -> None:

@@ -30,6 +30,7 @@ _PLACEHOLDER_TYPES = (
 def demo(args: argparse.Namespace) -> bool:
     _check_folder(args.out)
     net = net_named("case33bw")
+    net.bus["geo"] = None  # at pandapower's positions its lines cross, and seem to form loops
     _say(args, "Simulating 1000 noisy steps of a 33-bus feeder, then hiding all its lines")
     measured = pt.simulate(net, n_steps=1000, noise="micro_pmu", seed=0, progress=not args.quiet)
     known, seen = pt.hide(net, measured, lines="all")

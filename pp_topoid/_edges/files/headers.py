@@ -40,7 +40,8 @@ _QUANTITY_WORDS = {
 }
 _OTHER_QUANTITIES = _words(
     "s i factor cos apparent kva mva scheinleistung current strom energy wh kwh mwh varh kvarh "
-    "vn nominal rated base min max std set setpoint loss losses pl ql from to"
+    "vn nominal rated base min max std set setpoint loss losses pl ql from to "
+    "celsius temp temperature temperatur lat latitude lon longitude thd"
 )
 _CONDUCTORS = _words("l1 l2 l3")
 _PHASE_WORDS = _words("phase ln uln vln neutral l1n l2n l3n") | _CONDUCTORS
@@ -77,7 +78,7 @@ def folded(cell: Any) -> str:
 
 
 def tokens(cell: Any) -> list[str]:
-    text = folded(cell).replace("°", " degree ")
+    text = re.sub(r"(°|\bdeg|\bgrad) ?[cf]\b", " celsius ", folded(cell)).replace("°", " degree ")
     text = re.sub(r"\bp[. ]u\b|per.unit", "pu", text)
     text = re.sub(r"\b([km])[ _](v|w|var)\b", r"\1\2", text)
     text = re.sub(r"line.to.line|phase.to.phase|\bl\d?-l\d?\b", "ll", text)

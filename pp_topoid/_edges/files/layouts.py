@@ -20,7 +20,7 @@ from pp_topoid._edges.files.times import is_date
 from pp_topoid._errors import InputError, listed, warn
 
 _KEY_ROLES: tuple[str, ...] = ("bus", "quantity", "unit")
-_NO_UNIT = ([], ["unit"], ["units"], ["einheit"])
+_NO_UNIT: tuple[list[str], ...] = ([], ["unit"], ["units"], ["einheit"])
 _TITLE_UNIT = re.compile(r"(?:[\[(]|\bin |\bunits?\b\W*|\beinheit\b\W*)([\w°.]+)", re.IGNORECASE)
 
 

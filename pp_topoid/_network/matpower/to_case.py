@@ -82,7 +82,7 @@ def _branches(net: Net, circuit: Circuit) -> tuple[Array, Array]:
     forward, backward = -forward * tap / turn, -backward * tap * turn
     # Unequal couplings are a plain branch beside one that shifts by a further 90°.
     series, skew = (forward + backward) / 2, (forward - backward) / 2j
-    skewed = abs(skew) > _ROUNDING * abs(series)
+    skewed = np.abs(skew) > _ROUNDING * np.abs(series)
     total = series + skew * skewed
     charging = np.where(skewed, 0, _denoised(own_to - total, total).imag)
     remainder = np.zeros(circuit.size, complex)
