@@ -7,7 +7,7 @@ and that a bus without a meter injects nothing.
 
 import numpy as np
 
-from pp_topoid._errors import InputError
+from pp_topoid._errors import InputError, NotIdentifiableError
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.smart_meter.findings import findings
@@ -25,5 +25,11 @@ def estimate(problem: Problem, *, discover_buses: bool = True) -> Estimate:
     if not isinstance(discover_buses, bool | np.bool_):
         raise InputError(f"discover_buses is {discover_buses!r}; give True or False.")
     with blas_threads_for(problem.size):
-        inference = infer(problem, Readings.of(problem), discover=bool(discover_buses))
-        return findings(inference, discover=bool(discover_buses))
+        try:
+            inference = infer(problem, Readings.of(problem), discover=bool(discover_buses))
+            return findings(inference, discover=bool(discover_buses))
+        except np.linalg.LinAlgError as error:
+            raise NotIdentifiableError(
+                "No grid could be fitted to these readings. Check their units and signs, and "
+                "that the loads vary from step to step."
+            ) from error

@@ -2,26 +2,37 @@
 
 import numpy as np
 
-from pp_topoid._methods.smart_meter.readings import P, Q
+from pp_topoid._methods.arrays import laplacian
+from pp_topoid._methods.smart_meter.readings import P, Q, Readings
 from pp_topoid._methods.smart_meter.rounds import Round
 
-# How far a rough grid's losses, and the sum of the meters' gains, may be off.
-_LOSS_TOLERANCE, _GAIN_TOLERANCE = 0.15, 0.002
+# How far the losses of a grid that fits, and of one that does not, may be off.
+CLOSELY, ROUGHLY = 0.03, 0.15
+# How far the sum of the meters' gains may be off.
+_GAIN_TOLERANCE = 0.002
 
 
-def imbalance(last: Round) -> float:
-    """The RMS of the active power that goes astray, over that supplied; 0 if noise explains it."""
-    setting, readings = last.setting, last.setting.readings
-    if readings.free[P].any():
+def imbalance(last: Round, metered: Readings, tolerance: float) -> float:
+    """The RMS of the active power that goes astray, over that supplied; 0 if noise explains it.
+
+    Args:
+        metered: The readings before any node was released.
+    """
+    if metered.free[P].any():
         return 0.0
-    power = setting.states.values[P][:, last.sampled_steps]
-    voltage = last.voltage
-    losses = np.sum(voltage * (last.point.matrix @ voltage).conj(), axis=0).real
+    setting, steps, voltage = last.setting, last.sampled_steps, last.voltage
+    power, raw = setting.states.values[P][:, steps], metered.values[P][:, steps]
+    power = np.where(setting.readings.free[P, :, None] & ~np.isnan(raw), raw, power)
+    # The shunts do not count: their conductance would swallow a steady unmetered load.
+    series = laplacian(last.fit.pairs, last.fit.admittance, len(voltage))
+    current = series @ voltage + last.point.model.known_matrix @ voltage
+    losses = np.sum(voltage * current.conj(), axis=0).real
     left = power.sum(axis=0) - losses
     supplied = np.sqrt(np.mean(abs(power).sum(axis=0) ** 2)) / 2
-    noise = np.sqrt(np.split(setting.white, 3)[P].sum())
-    # Without q the losses are a guess, and without the mean readings they lack the iron losses.
-    tolerance = 1.0 if readings.assumed.any() else _LOSS_TOLERANCE
+    noise = np.sqrt(setting.noise.relative * np.mean(power**2, axis=1).sum())
+    noise = max(noise, np.sqrt(np.split(setting.white, 3)[P].sum()))
+    if metered.assumed.any():
+        tolerance = 1.0  # without q the losses are a guess
     usual = tolerance * abs(losses.mean()) + _GAIN_TOLERANCE * supplied
     biased = abs(left.mean()) > usual + 5 * noise / np.sqrt(len(left))
     scattered = left.std() > usual + noise * (1.2 + 4 / np.sqrt(len(left)))

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.estimate import Estimate
-from pp_topoid._methods.likelihood.noise import is_exact
 from pp_topoid._methods.placing import Branches, new_branches
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.score import MARGIN
 from pp_topoid._methods.search.verdict import (
     LEAST_STEPS_FOR_SCORES,
     as_estimate,
@@ -28,6 +28,8 @@ _UNEXPLAINED = (
     "no grid explains its readings; look for a wrong sign, an unmetered load or a change of "
     "switching state"
 )
+_INTERCHANGEABLE = "its voltage is so like a neighbour's that their branches could be swapped"
+_FAINT = 4 * MARGIN
 
 
 def findings(inference: Inference, *, discover: bool) -> Estimate:
@@ -38,7 +40,7 @@ def findings(inference: Inference, *, discover: bool) -> Estimate:
     found = replace(
         _with_doubts(_with_error_bars(found, last), inference),
         discovered_vn_kv=voltage_levels(setting, last.fit)[readings.size :],
-        misfit=np.nan if is_exact(setting.noise) else last.misfit,
+        misfit=np.nan if setting.exact else last.misfit,
         noise=nz.as_levels(setting.states, setting.noise),
         set_aside=_set_aside(last),
         notes=notes_on(inference),
@@ -57,7 +59,7 @@ def findings(inference: Inference, *, discover: bool) -> Estimate:
 def _with_error_bars(found: Estimate, last: Round) -> Estimate:
     """The larger of the model's and the empirical ones, widened for the readings filled in."""
     readings, deviations = last.setting.readings, np.array([found.r_std, found.x_std])
-    if len(last.sampled_steps) >= LEAST_STEPS_FOR_SCORES and not is_exact(last.setting.noise):
+    if len(last.sampled_steps) >= LEAST_STEPS_FOR_SCORES and not last.setting.exact:
         empirical = impedance_deviations(last.outcome.here, _step_scores(last))
         deviations = np.maximum(deviations, empirical)
     filled = np.pad(np.isnan(readings.values).mean(axis=2).max(axis=0), (0, last.junctions))
@@ -87,8 +89,9 @@ def _with_doubts(found: Estimate, inference: Inference) -> Estimate:
         (_unexplained(last)[pairs], _UNEXPLAINED),
         (untested[pairs], "the steps are too few or too alike to check its branches"),
     ]
+    doubts.append((_interchangeable(last)[pairs], _INTERCHANGEABLE))
     if (rival := inference.rival) is not None:
-        shared = np.isin(*(tm.keys(tm.branch_terms(each)) for each in (pairs, rival.fit.pairs)))
+        shared = np.isin(tm.keys(tm.branch_terms(pairs)), tm.keys(rival.fit.terms))
         differs = ~shared | (pairs >= readings.size).any(axis=1)
         why = "a grid with other junctions fits about as well"
         doubts.append((np.c_[differs, differs], why))
@@ -97,6 +100,17 @@ def _with_doubts(found: Estimate, inference: Inference) -> Estimate:
         confident &= ~ends.any(axis=1)
         unresolved = dict.fromkeys(pairs[ends].tolist(), why) | unresolved
     return replace(found, confident=confident, unresolved=unresolved)
+
+
+def _interchangeable(last: Round) -> Array:
+    """The ends of a negative branch, or of a faint one at a fork, where single moves fall short."""
+    fit, here = last.fit, last.outcome.here
+    degree = np.bincount(fit.pairs.ravel(), minlength=fit.model.layout.size)
+    faint = here.active.significance[fit.is_branch] < _FAINT * here.slope
+    ends = degree[fit.pairs]
+    forked = (ends.min(axis=1) > 1) & (ends.max(axis=1) > 2)
+    negative = ~tm.is_physical(fit.admittance)
+    return np.isin(np.arange(len(degree)), fit.pairs[faint & forked | negative])
 
 
 def _unexplained(last: Round) -> Array:

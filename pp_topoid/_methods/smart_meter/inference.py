@@ -14,7 +14,8 @@ from pp_topoid._methods.search.fit import refit
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.smart_meter import noise as nz
-from pp_topoid._methods.smart_meter.balance import culprit, imbalance
+from pp_topoid._methods.smart_meter.balance import CLOSELY, ROUGHLY, culprit, imbalance
+from pp_topoid._methods.smart_meter.exact import sharpened
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.regression import shared_paths
 from pp_topoid._methods.smart_meter.rounds import Round, converged, voltage_levels
@@ -26,7 +27,9 @@ from pp_topoid._methods.smart_meter.states import States
 _MOST_JUNCTIONS_OF_A_LOOP = 4
 # A start that fits this many times worse than its rival is not pursued.
 _HOPELESS = 30.0
-_MOST_RELEASED = 2
+_MOST_RELEASED = 4
+# A node's powers are left out only if that leaves less than this share of the excess residual.
+_CURED = 0.7
 # Lines have no conductance to speak of; shunts that take this share of the load are something else.
 _LARGEST_SHUNT_SHARE = 0.1
 
@@ -49,23 +52,45 @@ class Inference:
 
 def infer(problem: Problem, readings: Readings, *, discover: bool) -> Inference:
     rough = _rough(problem, readings)
+    # A search on powers that do not balance is long and futile, so they are mended first.
+    if (mended := _mended(rough, rough, discover)) is not None:
+        return mended
     first = _inferred(rough, discover)
-    if not (astray := imbalance(first.best)):
-        return first
-    released: tuple[int, ...] = ()
-    for _ in range(_MOST_RELEASED):
-        if readings.assumed.any() or rough.point.model.constraints < 6:
+    if first.best.junctions and (mended := _mended(rough, first.best, discover)) is not None:
+        return mended
+    return replace(first, imbalance=imbalance(first.best, readings, ROUGHLY))
+
+
+def _mended(rough: Round, last: Round, discover: bool) -> Inference | None:
+    """The answer without the powers of a few nodes, if those are why `last` does not fit."""
+    metered, released = rough.setting.readings, list[int]()
+    if last.outcome.fits or metered.assumed.any() or not imbalance(last, metered, CLOSELY):
+        return None
+    while len(released) < _MOST_RELEASED and last.point.model.constraints > 5:
+        node = culprit(last)
+        readings = metered.released(np.array([*released, node]))
+        setting = replace(last.setting, states=States.flat(readings), uses_mean=False, age=0)
+        start = setting.fit(last.fit.pairs, last.fit.admittance)
+        if start.cost == np.inf:
             break
-        released += (culprit(first.best if first.best.junctions > 2 and not released else rough),)
-        rough = _rough(problem, readings.released(np.array(released)))
-        if (other := _inferred(rough, discover)).best.outcome.fits:
-            return replace(other, imbalance=astray, released=released)
-    return replace(first, imbalance=astray)
+        trial = converged(setting, start, rewire=False)
+        if trial.fit.dispersion - 1 > _CURED * (last.fit.dispersion - 1):
+            break
+        last, released = trial, [*released, node]
+        if last.outcome.fits:
+            break
+    if not released or not imbalance(last, metered, CLOSELY):
+        return None
+    found = _inferred(_rough(last.setting.problem, last.setting.readings), discover)
+    astray = imbalance(found.best, metered, CLOSELY)
+    return replace(found, imbalance=astray, released=tuple(released)) if astray else None
 
 
 def _rough(problem: Problem, readings: Readings) -> Round:
     states = States.flat(readings)
     noise = nz.guess(states) if problem.noise is None else nz.from_levels(problem.noise)
+    if readings.assumed.any() and (guess := nz.guess(states)).voltage > 2 * noise.voltage:
+        noise = noise._replace(voltage=guess.voltage)
     setting = Setting(problem=problem, states=states, noise=noise)
     return converged(setting, metered_tree(setting), rewire=False)
 
@@ -78,7 +103,8 @@ def _inferred(rough: Round, discover: bool) -> Inference:
     if len(varying) == 1 and whole[0].has_loops and not varying[0].has_loops:
         whole += filter(_uses_hidden_nodes, _with_junctions(whole[0], None, discover))
     with_mean, without = _decided(whole), _decided(varying)
-    return with_mean if _lines_explain_the_mean(with_mean.best, without.best) else without
+    found = with_mean if _lines_explain_the_mean(with_mean.best, without.best) else without
+    return replace(found, best=sharpened(found.best)) if found.best.setting.exact else found
 
 
 def _contest(rough: Round, discover: bool) -> list[Round]:
@@ -117,7 +143,10 @@ def _regressed_tree(rough: Round, discover: bool) -> Round | None:
     if not discover and setting.problem.metered.all():
         return None
     start = junction_tree(setting, shared_paths(setting, rough.fit), discover=discover)
-    if start is None or start.cost == np.inf:
+    if start is None:
+        return None
+    start = refit(start, most_steps=5)
+    if start.dispersion > _HOPELESS * rough.fit.dispersion:
         return None
     return converged(setting, start, rewire=False)
 
@@ -156,7 +185,7 @@ def _uses_hidden_nodes(each: Round) -> bool:
 
 
 def _handicaps(rounds: list[Round]) -> list[float]:
-    """Each one's score above the best, averaged over the settings of all, since each suits its own."""
+    """Each score above the best, averaged over all their settings, since each suits its own."""
     if len(rounds) < 2:
         return [0.0] * len(rounds)
     scores = np.array(
@@ -186,4 +215,5 @@ def _lines_explain_the_mean(whole: Round, varying: Round) -> bool:
     if whole.outcome.fits and whole.setting.noise == varying.setting.noise:
         return True
     alike = replace(whole.setting, noise=varying.setting.noise)
-    return refit(alike.refit(fit)).dispersion < 1.2 * varying.fit.dispersion
+    chance = 3 / np.sqrt(fit.freedom)
+    return bool(refit(alike.refit(fit)).dispersion < (1.2 + chance) * varying.fit.dispersion)

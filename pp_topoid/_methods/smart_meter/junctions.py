@@ -135,7 +135,8 @@ def _splits(here: Surroundings, base: int) -> list[Change]:
     step = np.linalg.solve(tests.blocks, tests.gradient)
     gains = (step * tests.gradient).sum(axis=(1, 2))
 
-    def split(node: int, one: int, other: int, admittance: complex) -> Change | None:
+    def split(triple: tuple[int, ...], admittance: complex) -> Change | None:
+        node, one, other = triple
         arms = [graph.edges[node, end]["z"] for end in (one, other)]
         stem = arms[0] * arms[1] * admittance
         if stem.real + stem.imag <= 0:
@@ -152,7 +153,8 @@ def _splits(here: Surroundings, base: int) -> list[Change]:
         return change, {node, one, other}
 
     best = np.argsort(-gains)[: np.count_nonzero(gains > here.price)]
-    return [each for row in best if (each := split(*triples[row], complex(*step[row, :, 0])))]
+    changes = (split(triples[row], complex(*step[row, :, 0])) for row in best)
+    return [each for each in changes if each is not None]
 
 
 def _graph(fit: Fit) -> nx.Graph:

@@ -50,26 +50,41 @@ class MeterModel:
     @property
     def constraints(self) -> int:
         """Per step."""
-        return len(self.turn) + len(self.references) - np.count_nonzero(np.isinf(self.variances))
+        return len(self.turn) + len(self.references) - int(np.isinf(self.variances).sum())
 
     @property
     def expected_cost(self) -> float:
         return self.constraints * self.columns.shape[1] / 2
 
     def radial_values(self, terms: Array, values: Array) -> Array | None:
+        """Only as a start for a trial with new branches: it is too rough to rank wirings by."""
         branch, size = tm.is_branch(terms), len(self.turn)
         pairs = terms[branch, :2]
-        tree = len(pairs) == self.layout.group.max() + 1 - len(self.references)
-        if not tree or self.layout.size > size or np.isinf(self.variances[pairs]).any():
+        if values[branch].all() or self.layout.size > size or np.isinf(self.variances[pairs]).any():
             return None
-        guess = values.copy()
+        if not self.is_fed(pairs) or len(pairs) != self.layout.group.max() + 1 - len(
+            self.references
+        ):
+            return None
+        guess, noise = values.copy(), self.noise[:size].max()
         guess[branch] = tree_admittances(
-            self.columns[:, 1:], pairs, self.known, self.references, self.noise[:size].max()
+            self.columns[:, 1:], pairs, self.known, self.references, noise
         )
         return guess
 
     def evaluate(self, terms: Array, values: Array) -> "MeterPoint":
         return MeterPoint(self, terms, values)
+
+    def is_fed(self, pairs: Array) -> bool:
+        """Whether all nodes have a path to a reference. A fit asks at each of its steps."""
+        if (key := pairs.tobytes()) not in self._fed:
+            island = self.layout.islands(pairs)
+            self._fed[key] = bool(np.isin(island, island[self.references]).all())
+        return self._fed[key]
+
+    @cached_property
+    def _fed(self) -> dict[bytes, bool]:
+        return {}
 
     @cached_property
     def rows(self) -> Array:
@@ -110,8 +125,7 @@ class MeterPoint:
     def __init__(self, model: MeterModel, terms: Array, values: Array) -> None:
         self.model, size = model, model.layout.size
         branch = tm.is_branch(terms) & (values != 0)
-        island = model.layout.islands(terms[branch, :2])
-        if not np.isfinite(values).all() or not np.isin(island, island[model.references]).all():
+        if not np.isfinite(values).all() or not model.is_fed(terms[branch, :2]):
             raise LinAlgError("some nodes have no path to a source")
         self._keys, self._admittance = tm.keys(terms[branch]), values[branch]
         self.matrix = model.known_matrix + tm.assemble(terms, values + 0j, size, dense=True)
@@ -204,7 +218,10 @@ class MeterPoint:
         size = len(self.matrix)
         inner = np.ix_(*2 * [np.setdiff1d(np.arange(size), self.model.references)])
         impedance = np.zeros((size + 1, size + 1), complex)
-        impedance[inner] = np.linalg.inv(self.matrix[inner])
+        try:
+            impedance[inner] = np.linalg.inv(self.matrix[inner])
+        except LinAlgError:  # a trial whose admittances have run away
+            impedance[inner] = np.linalg.pinv(self.matrix[inner])
         return impedance
 
     def _jacobian(self) -> Array:

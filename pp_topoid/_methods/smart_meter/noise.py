@@ -4,13 +4,23 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.likelihood.noise import FLOOR, floored
 from pp_topoid._methods.likelihood.signals import Variances
 from pp_topoid._methods.problem import NoiseLevels
 from pp_topoid._methods.smart_meter.readings import VM, P, Q
 from pp_topoid._methods.smart_meter.states import States
 
 _USUAL_POWER_ERROR = 0.01
+# No reading is weighted as more exact than this, which is finer than any meter. Below it, what a
+# linearisation leaves would pass for branches. Exact data still give the exact grid in the end.
+FLOOR = Variances(voltage=5e-7**2, relative=3e-4**2, absolute=1e-16)
+# Without the mean readings the mean angles are rough, and so is the linearisation.
+FLOOR_WITHOUT_MEAN = Variances(voltage=3e-6**2, relative=2e-3**2, absolute=0.0)
+# At the flat start the angles are unknown. Tight weights would make the admittances run away.
+FIRST_FLOOR = Variances(voltage=1e-4**2, relative=5e-3**2, absolute=0.0)
+
+
+def floored(noise: Variances) -> Variances:
+    return Variances(*np.maximum(noise, FLOOR).tolist())
 
 
 def from_levels(levels: NoiseLevels) -> Variances:
@@ -75,6 +85,8 @@ def difference(
 
 
 def as_levels(states: States, noise: Variances) -> NoiseLevels:
+    """What is at the floor counts as zero."""
     absolute = noise.absolute / states.squares[states.readings.read[P:]].mean()
-    vm, power = np.sqrt([noise.voltage, noise.relative + absolute])
-    return NoiseLevels(vm * (noise.voltage > 2 * FLOOR.voltage), 0.0, power * (power > 1e-6))
+    variances = np.array([noise.voltage, noise.relative + absolute])
+    vm, power = np.sqrt(variances) * (variances > 2 * np.array(FLOOR[:2]))
+    return NoiseLevels(float(vm), 0.0, float(power))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pp_topoid._methods.likelihood.noise import is_exact
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.inference import Inference
 from pp_topoid._methods.smart_meter.readings import P, Readings
@@ -35,7 +34,7 @@ def _noise(last: Round) -> list[str]:
         return []
     vm, _, power = nz.as_levels(setting.states, setting.noise)
     found = f"The noise was estimated as {vm:.2g} pu and {100 * power:.2g}%."
-    found = "The data are exact." if is_exact(setting.noise) else found
+    found = "The data are exact." if setting.exact else found
     return [found if stated is None else f"The stated noise does not fit. {found}"]
 
 
@@ -59,7 +58,7 @@ def _readings(last: Round) -> list[str]:
     if patterns < 0.5 * loads:
         notes.append(
             f"The readings hold {patterns} independent patterns for {loads} injecting buses. The "
-            "answer is the sparsest physical grid that fits; more varied steps would test it harder."
+            "answer is the sparsest physical grid that fits; varied steps would test it harder."
         )
     return notes
 

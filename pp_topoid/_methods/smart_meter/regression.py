@@ -18,6 +18,7 @@ from pp_topoid._methods.smart_meter.setting import Setting
 _REGRESSED_STEPS = 8000
 # What charging and the guessed angles may do to a regressed impedance.
 _RELATIVE_BIAS = 0.002
+_SHARP = 0.1
 
 
 class SharedPaths(NamedTuple):
@@ -29,6 +30,12 @@ class SharedPaths(NamedTuple):
     nodes: Array
     impedance: Array
     std: Array
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the loads vary enough on their own for Z to be inverted."""
+        std, own = abs(self.std.diagonal()), abs(self.impedance.diagonal())
+        return bool(np.median(std[np.isfinite(std)] - _SHARP * own[np.isfinite(std)]) < 0)
 
     def symmetric(self) -> Array:
         """The weighted mean of Z and its transpose; zero between two idle nodes."""

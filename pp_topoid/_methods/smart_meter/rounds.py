@@ -1,13 +1,13 @@
 """Alternates the search with linearising anew, repairing the readings and estimating the noise."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
-from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.likelihood.noise import floored
 from pp_topoid._methods.likelihood.signals import Variances
 from pp_topoid._methods.placing import Branches, inherited
 from pp_topoid._methods.search import terms as tm
@@ -15,9 +15,13 @@ from pp_topoid._methods.search.climb import Climb
 from pp_topoid._methods.search.explore import Explorer, Outcome
 from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.moves import Surroundings
+from pp_topoid._methods.search.score import MARGIN, score
+from pp_topoid._methods.search.shunts import with_shunts
+from pp_topoid._methods.search.verdict import impedance_deviations
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.junctions import TreeSurroundings, reshaped
 from pp_topoid._methods.smart_meter.model import MeterPoint
+from pp_topoid._methods.smart_meter.reactive import common_ratio, scatter_of_ratios
 from pp_topoid._methods.smart_meter.setting import Setting, point_of
 from pp_topoid._methods.smart_meter.states import offsets
 
@@ -88,27 +92,39 @@ class Round:
 
     def following(self, *, searched: bool) -> Setting:
         """The setting that this fit implies. Only a `searched` one may be the right grid."""
-        setting, point = self.setting, self.point
-        reactive = setting.reactive
+        setting, reactive = self.setting, self.setting.reactive
+        states = setting.states.updated(self.point, setting.uses_mean)
         if setting.readings.assumed.any():
-            parts = np.array([setting.white, nz.reactive_shape(setting.states, setting.columns)])
-            reactive = min(nz.scored(point.effect, point.whitened, point.model.noise, parts)[1], 1)
-        states = setting.states.updated(point, setting.uses_mean)
-        return replace(setting, states=states, noise=self._noise(searched), reactive=reactive)
+            reactive = scatter_of_ratios(setting, self.fit)
+            states = states.with_ratio(common_ratio(setting, self.fit))
+        # Residuals that still hold the outliers would give a noise in which those are none.
+        noise = setting.noise if states.has_new_outliers(setting.states) else self._noise(searched)
+        setting = replace(setting, states=states, noise=noise, reactive=reactive)
+        return replace(setting, losses=self._doubt_of_losses(), age=setting.age + 1)
+
+    def _doubt_of_losses(self) -> float:
+        """The variance, summed over the steps, that the impedances' errors give to the losses.
+
+        The linear model knows only how the mean flows' losses change with an impedance. Held to a
+        strict balance, it would chase the rest with ever wilder values.
+        """
+        near, far = self.voltage[self.fit.pairs.T]
+        flow = self.fit.admittance[:, None] * (near - far)
+        swing = np.mean(abs(flow - flow.mean(axis=1, keepdims=True)) ** 4, axis=1)
+        r_std, x_std = impedance_deviations(self.outcome.here, None)
+        return float((r_std**2 + x_std**2) @ swing) * self.setting.readings.n_steps
 
     def _noise(self, searched: bool) -> Variances:
         """The stated noise if the residuals bear it out, and otherwise theirs."""
         setting, effect, levels = self.setting, self.point.effect, self.setting.problem.noise
+        if setting.readings.assumed.any():  # what the unknown q does drowns the meters' noise
+            return setting.noise
         residuals = self._scatter()
         if residuals is None and levels is not None and not searched:
             return setting.noise
         residuals = self.whitened if residuals is None else residuals
         shapes = nz.shapes(setting.states)
-        if setting.readings.assumed.any():
-            shapes = np.r_[shapes, [nz.reactive_shape(setting.states, self.sample)]]
-        found = floored(
-            Variances(*nz.scored(effect, residuals, self.point.model.noise, shapes)[:3])
-        )
+        found = nz.floored(Variances(*nz.scored(effect, residuals, self.point.model.noise, shapes)))
         if levels is None:
             return found
         stated, chance = nz.from_levels(levels), 8 * np.sqrt(2 / residuals.size)
@@ -137,32 +153,35 @@ class Round:
 def converged(setting: Setting, fit: Fit, *, rewire: bool, discover: bool = False) -> Round:
     """Rounds until a new linearisation changes nothing. `fit` must belong to `setting`."""
     if fit.cost == np.inf:
-        raise NotIdentifiableError(
-            "No grid could be fitted to these readings. Check their units and signs, and that "
-            "the loads vary from step to step."
-        )
+        raise LinAlgError("the start has no likelihood")
     last = Round(setting, _fitted(setting, fit))
     for count in range(_MOST_ROUNDS):
         setting.problem.tick(f"{len(last.fit.pairs)} branches")
-        setting = last.following(searched=rewire and count > 0)
-        if (start := setting.refit(last.fit)).cost == np.inf:
+        before = last
+        try:
+            setting = last.following(searched=rewire and count > 0)
+            if (start := setting.refit(last.fit)).cost == np.inf:
+                break
+            fit = refit(start)
+            outcome = _searched(setting, fit, discover) if rewire else _fitted(setting, fit)
+        except LinAlgError:  # the admittances of a hopeless wiring have run away
             break
-        fit = refit(start)
-        difference = nz.difference(
-            setting.states, last.setting.noise, setting.noise, last.point.effect
-        )
-        same_noise = sum(difference) < 0.1
+        last = Round(setting, outcome)
         steady = start.cost - fit.cost < (1 + 0.05 * len(fit.terms)) * fit.dispersion
-        if rewire and setting.hidden:
-            fit = reshaped(setting, fit, discover=discover)
-        outcome = _searched(setting, fit, not setting.hidden) if rewire else _fitted(setting, fit)
-        before, last = last, Round(setting, outcome)
-        steady &= set(tm.keys(before.fit.terms)) == set(tm.keys(last.fit.terms))
+        # Among wirings that fit alike the search would wander for ever.
+        steady &= score(fit) - score(last.fit) < MARGIN
+        steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
         stuck = count > 0 and last.fit.dispersion > max(3, 0.8 * before.fit.dispersion)
         unchecked = rewire and count == 0 and not _FAIR[0] < last.misfit < _FAIR[1]
-        if same_noise and (steady or stuck) and not unchecked:
+        if _same_weights(before, setting) and (steady or stuck) and not unchecked:
             break
     return last
+
+
+def _same_weights(before: Round, setting: Setting) -> bool:
+    old, new = before.setting.weighting, setting.weighting
+    change = sum(nz.difference(setting.states, old, new, before.point.effect))
+    return change < 0.1 and not setting.states.has_new_outliers(before.setting.states)
 
 
 def voltage_levels(setting: Setting, fit: Fit) -> Array:
@@ -176,15 +195,32 @@ def voltage_levels(setting: Setting, fit: Fit) -> Array:
 
 
 def _fitted(setting: Setting, fit: Fit) -> Outcome:
-    return Outcome(Surroundings(refit(fit)), Climb(setting.problem.tick, trials=0))
+    with suppress(LinAlgError):
+        fit = refit(fit)
+    return Outcome(Surroundings(fit), Climb(setting.problem.tick, trials=0))
 
 
-def _searched(setting: Setting, fit: Fit, rewire: bool) -> Outcome:
+def _shows_shunts(setting: Setting, fit: Fit) -> bool:
+    """Fine meters see charging even in the variation. Else shunts only hide wrong branches."""
+    if tm.is_shunt(fit.terms).any():
+        return True
+    # Noise far below the weights explains none of the cost.
+    excess = fit.cost - fit.freedom * (setting.noise.relative > nz.FLOOR_WITHOUT_MEAN.relative / 2)
+    size = fit.model.layout.size
+    if excess < 4 * size or setting.readings.assumed.any():
+        return False
+    free = refit(with_shunts(fit, np.zeros(size)), most_steps=3)
+    return fit.cost - free.cost > 0.9 * excess
+
+
+def _searched(setting: Setting, fit: Fit, discover: bool) -> Outcome:
+    if setting.radial:
+        fit = reshaped(setting, fit, discover=discover and setting.hidden)
     explorer = Explorer(
         vn_kv=voltage_levels(setting, fit),
         tick=setting.problem.tick,
-        shunts=setting.uses_mean,
-        rewire=rewire,
+        shunts=setting.uses_mean or _shows_shunts(setting, fit),
+        rewire=not setting.radial,
     )
     outcome = explorer.best([fit])
-    return outcome if rewire else replace(outcome, here=TreeSurroundings(outcome.fit))
+    return replace(outcome, here=TreeSurroundings(outcome.fit)) if setting.radial else outcome

@@ -21,6 +21,9 @@ from pp_topoid._methods.smart_meter.states import States
 
 # Without q nothing tells the angle of an impedance, and a free one would inflate q's noise.
 _ANGLE_SPREAD_WITHOUT_Q = 0.01
+_VOLTAGES_ALONE = 0.9
+# A new linearisation lowers the variance of its error at least this much.
+_GAIN_PER_ROUND = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,9 @@ class Setting:
     Attributes:
         reactive: The variance of q/p around its assumed value, where q is not read.
         hidden: Whether new branches may end at nodes without a voltage reading.
-        uses_mean: Whether the mean readings count. Without them no shunt can be found.
+        uses_mean: Whether the mean readings count. Without them shunts hardly show.
+        age: How often the states have been linearised anew.
+        losses: The variance that ill-known losses add to the sources' powers in any one column.
     """
 
     problem: Problem
@@ -39,15 +44,33 @@ class Setting:
     reactive: float = 0.15**2
     hidden: bool = False
     uses_mean: bool = False
+    age: int = 0
+    losses: float = 0.0
 
     @property
     def readings(self) -> Readings:
         return self.states.readings
 
+    @property
+    def radial(self) -> bool:
+        """Whether only trees are searched. What an unknown q does would pass for loops."""
+        return self.hidden or bool(self.readings.assumed.any())
+
+    @property
+    def exact(self) -> bool:
+        return not any(nz.as_levels(self.states, self.noise))
+
+    @property
+    def weighting(self) -> Variances:
+        """The noise, or what the linearisation is good for if that is more."""
+        floor = nz.FLOOR if self.uses_mean else nz.FLOOR_WITHOUT_MEAN
+        early = np.array(nz.FIRST_FLOOR) / _GAIN_PER_ROUND**self.age
+        return Variances(*np.max([self.noise, floor, early], axis=0).tolist())
+
     @cached_property
     def white(self) -> Array:
         """Each row's variance from the meters' noise."""
-        return np.array(self.noise) @ nz.shapes(self.states)
+        return np.array(self.weighting) @ nz.shapes(self.states)
 
     @cached_property
     def patterns(self) -> Array:
@@ -55,11 +78,14 @@ class Setting:
         readings = self.readings
         # Rows that no meter reads are carried along, and have no say.
         unread = 1e6 * np.r_[np.ones(readings.size), self.states.squares.ravel() + 1e-30]
-        patterns = signal_columns(
-            self.states.rows,
-            np.where(readings.read.ravel(), self.white, unread),
-            most=2 * np.count_nonzero(~readings.idle) + 2,
-        )
+        counts = readings.read.copy()
+        if readings.assumed.any():
+            # Only what follows the active powers is of use; the rest is the work of the unknown q.
+            counts[VM] &= np.isin(np.arange(readings.size), readings.sources)
+        variances = np.where(counts.ravel(), self.white, unread)
+        most = 2 * int(np.sum(~readings.idle)) + 2
+        patterns = signal_columns(self.states.rows, variances, most=most)
+        patterns = patterns[:, ~_shared_errors(patterns, variances, readings)]
         if patterns.shape[1] < 3:
             raise NotIdentifiableError(
                 "The readings hardly vary beyond their noise, so any tree fits them. Add steps in "
@@ -74,6 +100,7 @@ class Setting:
     @cached_property
     def variances(self) -> Array:
         variances = self.white + self.reactive * nz.reactive_shape(self.states, self.columns)
+        variances.reshape(3, -1)[P:, self.readings.sources] += self.losses
         return np.where(self.readings.free.ravel(), np.inf, variances)
 
     @cached_property
@@ -99,9 +126,13 @@ class Setting:
         allowed = np.pad(allowed, (0, extra), constant_values=True) & np.outer(open_, open_)
         np.fill_diagonal(allowed, False)
         group = components(pairs_of(readings.known), size)
+        swings = self.patterns[: readings.size, 1:]
+        # Noise alone puts two nodes this far apart; the rest is a signal of about a hundred nats.
+        count = swings.shape[1]
         return Layout(
             allowed=allowed,
-            distance=np.pad(distances(self.patterns[: readings.size, 1:]), (0, extra)),
+            distance=np.pad(distances(swings), (0, extra)),
+            resolution=2 * self.weighting.voltage * (count + 4 * count**0.5 + 100),
             group=group,
             idle=~np.isin(group, group[np.flatnonzero(~readings.idle)]),
         )
@@ -127,7 +158,7 @@ class Setting:
                 "equation that could test a grid. Add the missing quantities."
             )
         fit = Fit.of_branches(model, pairs, admittance)
-        if like is not None and self.uses_mean:
+        if like is not None:
             count = layout.size if np.array_equal(like.pairs, pairs) else readings.size
             shunt = tm.is_shunt(like.terms) & (like.terms[:, 0] < count)
             fit.shunt_precision[:count] = like.shunt_precision[:count]
@@ -141,6 +172,15 @@ class Setting:
 
     def refit(self, fit: Fit) -> Fit:
         return self.fit(fit.pairs, fit.admittance, fit)
+
+
+def _shared_errors(patterns: Array, variances: Array, readings: Readings) -> Array:
+    """Weak patterns of the voltages alone, as arise because close voltages round alike."""
+    energy = patterns**2 / variances[:, None]
+    voltages, total = energy[: readings.size].sum(axis=0), energy.sum(axis=0)
+    shared = (voltages > _VOLTAGES_ALONE * total) & (total < readings.size * readings.n_steps)
+    shared[0] = False
+    return shared
 
 
 def point_of(fit: Fit) -> MeterPoint:

@@ -13,14 +13,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.smart_meter import gaps
 from pp_topoid._methods.smart_meter.model import MeterPoint
 from pp_topoid._methods.smart_meter.readings import ASSUMED_Q_PER_P, VM, P, Q, Readings
 
+_FLICKER = 3
 _CHUNK_ENTRIES = 200_000
-_USUAL_OFFSET_PU = 0.02
+_USUAL_OFFSET_PU = 0.003
+_USUAL_STRAY_SHARE = 0.1  # of a node's mean load
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,12 +33,14 @@ class States:
     Attributes:
         values: As in `readings`, with what is missing, free or `rejected` filled in.
         voltage: Nodes by steps.
+        q_per_p: What stands in for the q that is not read.
     """
 
     readings: Readings
     values: Array
     rejected: Array
     voltage: Array
+    q_per_p: float = ASSUMED_Q_PER_P
 
     @classmethod
     def flat(cls, readings: Readings) -> "States":
@@ -107,6 +112,16 @@ class States:
         values = flat.reshape(self.values.shape)
         return replace(self, values=values, rejected=rejected, voltage=voltage)
 
+    def has_new_outliers(self, before: "States") -> bool:
+        """Beyond the few that come and go at the threshold."""
+        new = np.count_nonzero(self.rejected & ~before.rejected)
+        return bool(new > 0.2 * np.count_nonzero(self.rejected) + _FLICKER)
+
+    def with_ratio(self, q_per_p: float) -> "States":
+        values, assumed = self.values.copy(), self.readings.assumed
+        values[Q, assumed] = q_per_p * values[P, assumed]
+        return replace(self, values=values, q_per_p=q_per_p)
+
     def _chunks(self) -> list[slice]:
         """Pieces that stay in the processor's cache."""
         length = _CHUNK_ENTRIES // self.readings.size + 1
@@ -114,9 +129,14 @@ class States:
 
 
 def offsets(readings: Readings, point: MeterPoint, mean: Array) -> Array:
-    """Constant errors of the magnitudes that explain the residual of the `mean` rows."""
-    meters, found = np.flatnonzero(readings.read[VM]), np.zeros_like(mean)
-    effect = point.effect[:, meters]
-    normal = effect.T @ effect + np.eye(len(meters)) / _USUAL_OFFSET_PU**2
-    found[meters] = np.linalg.solve(normal, effect.T @ (point.effect @ mean))
-    return found
+    """Constant errors of the magnitudes and currents that explain the residual of the `mean` rows.
+
+    Those of the currents stand for charging and for steady load without a meter.
+    """
+    current = _USUAL_STRAY_SHARE * np.mean(abs(point.model.load))
+    spread = np.where(np.arange(len(mean)) < readings.size, _USUAL_OFFSET_PU, current)
+    effect = point.effect * spread * ~readings.free.ravel()
+    # Ridge regression by QR, since the rows' weights span many decades.
+    basis, upper = np.linalg.qr(np.r_[effect.T, np.eye(len(effect))])
+    pull = solve_triangular(upper, point.effect @ mean, trans="T")
+    return spread[:, None] * (basis[: len(mean)] @ pull)
