@@ -270,6 +270,14 @@ def test_a_lone_star_is_confident_only_by_name():
     assert recover(net, [1], method="hidden_buses")[1].branches.confident.all()
 
 
+def test_a_triangle_is_no_confident_star_beside_an_unmetered_bus():
+    net = feeder([(0, 1), (1, 2), (2, 3), (3, 1), (3, 4), (4, 5)])
+    spare = pp.create_bus(net, 20.0)
+    _, result = recover(net, [spare], listed=True)
+    confident = pairs_in(result.branches[result.branches.confident])
+    assert confident and confident <= pairs_in(net.line)
+
+
 @pytest.mark.parametrize(
     ("method", "meshed"), [("auto", True), ("auto", False), ("hidden_buses", True)]
 )

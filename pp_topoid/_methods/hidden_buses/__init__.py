@@ -87,7 +87,8 @@ def _attempt(problem: Problem, rotation: Array, discover_buses: bool) -> Estimat
         or any(mesh_fits_better(island.data, island.tree) for island in islands)
     ):
         return None
-    if metered.all() and all(island.only_stars for island in islands):
+    # An unmetered bus that the net lists may lie anywhere, so it does not vouch for a star.
+    if new.pairs.max() >= problem.size and all(island.only_stars for island in islands):
         new = _as_doubtful_stars(new, problem.size)
     return refitted(problem, rotation, new)
 
