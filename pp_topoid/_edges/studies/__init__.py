@@ -10,7 +10,7 @@ from pp_topoid._edges.studies.plan import Methods, Noises, Options, Plan, planne
 from pp_topoid._edges.studies.runs import COLUMNS, Row, Search, Trial
 from pp_topoid._edges.studies.workers import run_all
 from pp_topoid._errors import InputError, check_count, warn
-from pp_topoid._network.solver import Net
+from pp_topoid._network.nets import Net
 
 
 def sweep(

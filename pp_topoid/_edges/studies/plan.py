@@ -13,8 +13,8 @@ from pp_topoid._identify.identify import identify
 from pp_topoid._identify.readings import TABLE_OF
 from pp_topoid._identify.table import METHODS
 from pp_topoid._network.hide import hide
+from pp_topoid._network.nets import Net, check_net
 from pp_topoid._network.simulate import simulate
-from pp_topoid._network.solver import Net, check_net
 
 Options = Mapping[str, Any]
 Methods = str | Iterable[str] | Mapping[str, Options]

@@ -14,8 +14,8 @@ from pp_topoid._identify.table import METHODS
 from pp_topoid._network.compare import compare
 from pp_topoid._network.comparison import Comparison
 from pp_topoid._network.hide import hide
+from pp_topoid._network.nets import Net
 from pp_topoid._network.simulate import simulate
-from pp_topoid._network.solver import Net
 
 Row = dict[str, Any]
 

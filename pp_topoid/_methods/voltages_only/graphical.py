@@ -154,7 +154,7 @@ def _refined(
         calm = edges & ~np.logical_or.outer(disturbed, disturbed)
         edges = completed(known | sure | (calm & tree), data.distances, allowed)
     found = _topology(problem, voltages, edges & ~known, sure)
-    unsure = (edges & ~known).any(axis=1) & ~(sure | known).any(axis=1)
+    unsure = np.asarray((edges & ~known).any(axis=1) & ~(sure | known).any(axis=1))
     unsure[voltages.slacks] = False
     why = "the voltages leave all of its branches in doubt"
     return replace(
