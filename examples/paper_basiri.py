@@ -3,15 +3,23 @@
 Draws the snapshots needed against the grid's size (their fig. 5), the error under noise (fig. 6),
 the three sparse solvers (fig. 7) and two regions found from one snapshot (fig. 8).
 
-Where the results differ from the paper's:
+Where this differs from the paper, and why:
+
+- The grids are smaller and there is one run of each, to save time; `--grids` and `--runs` add more.
 - `iterative` accepts a row only if it has fewer branches than there are snapshots. With the
   paper's rule alone, every wrong row would pass below 15 snapshots.
-- The sign constraint suffers less from noise: the rows are written in angle differences, and
-  small entries are dropped and the rest fitted again.
+- The paper finds ℓ1 far ahead of OMP and OLS. Here they need no more snapshots than it. Ours choose
+  among the angle differences θ_r − θ_j. Raw angles of type II are nearly parallel, and a greedy
+  choice among those solves far fewer rows.
+- As in the paper, the sign constraint fails under the weakest noise: the true row lies on the edge
+  of what the signs allow, and noise moves it outside. The paper's iterative algorithm suffers less
+  than its row-wise one; ours then has no sparse row to pass on, and fails alike. With more
+  snapshots than buses both take least squares, and recover.
 - One snapshot recovers a region only if no bus has two unknown branches. Otherwise many trees fit
   it exactly, and the result says so.
 
 Exercises:
+
 1. Add case118 and case300 with `--grids`. The latter has one negative reactance: which runs
    fail, and how does `negative_pairs` help?
 2. Peeling needs one snapshot more than the graph's degeneracy. Check that with
@@ -22,13 +30,15 @@ Exercises:
 """
 
 import argparse
-import copy
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
+from _tables import print_table
 from matplotlib.colors import LogNorm
 
 import pp_topoid as pt
@@ -48,43 +58,25 @@ REGIONS = [[1, 3, 4, 5, 6], [13, 14, 17, 18, 22]]
 LOST_LINES = [{1, 5}, {14, 17}]
 
 
-def simulated(net, count, kind, seed):
-    """The net without its branches, and `count` snapshots of angles and powers."""
-    measured = pt.simulate(net, count, model="dc", excitation=TYPES[kind], seed=seed)
-    return pt.hide(net, measured.select("va_degree", "p_mw"), branches="all")
-
-
-def attempt(net, known, seen, options):
-    try:
-        return pt.compare(net, pt.identify(known, seen, progress=False, **options))
-    except pt.NotIdentifiableError:
-        return None
-
-
-def fewest(net, known, seen, options):
-    """The fewest snapshots for a faithful result (eq. 21, 22), by doubling and then bisection."""
-    low, high, most = 1, None, len(seen.steps)
-    while high is None or high - low > 1:
-        count = min(2 * low, most) if high is None else (low + high) // 2
-        comparison = attempt(net, known, seen.select(steps=slice(count)), options)
-        if comparison is not None and comparison.is_faithful():
-            high = count
-        elif count == most:
-            return np.nan
-        else:
-            low = count
-    return high
-
-
-def snapshots_needed(nets, kinds, runs):
-    rows = []
-    for net in nets:
-        for kind in kinds:
-            for seed in range(runs):
-                known, seen = simulated(net, len(net.bus), kind, seed)
-                counts = {name: fewest(net, known, seen, o) for name, o in ALGORITHMS.items()}
-                rows.append({"data": kind, "buses": len(net.bus), **counts})
-    return pd.DataFrame(rows).groupby(["data", "buses"]).mean()
+def snapshots_needed(nets, kinds, runs, n_jobs):
+    """The mean over the runs of the fewest snapshots for a faithful result (eq. 21, 22)."""
+    tables = [
+        pt.fewest_snapshots(
+            net,
+            ALGORITHMS,
+            max_steps=len(net.bus),
+            tolerance=1e-3,
+            seeds=runs,
+            simulate={"excitation": TYPES[kind]},
+            n_jobs=n_jobs,
+        ).assign(data=kind, buses=len(net.bus))
+        for kind in kinds
+        for net in nets
+    ]
+    steps = (
+        pd.concat(tables).astype({"n_steps": float}).groupby(["data", "buses", "method"]).n_steps
+    )
+    return steps.agg(lambda runs: runs.mean(skipna=False)).unstack()[list(ALGORITHMS)]
 
 
 def plot_needed(table, columns, path):
@@ -104,30 +96,39 @@ def plot_needed(table, columns, path):
     figure.savefig(path, dpi=130)
 
 
-def noise_map(net, counts, sigmas, names, path):
-    """The error E of eq. 24 for type II data with Gaussian errors on the angles (eq. 23)."""
-    known, exact = simulated(net, max(counts), "type II", 0)
-    draw = np.random.default_rng(0).standard_normal(exact.va_degree.shape)
+def noise_errors(net, kind, name, counts, sigmas):
+    """The error E of eq. 24, with errors on the angles (eq. 23); NaN if no row is solved."""
+    errors = pd.DataFrame(np.nan, sigmas, counts)
+    for sigma in sigmas:
+        noise = pt.Noise(va_degree=np.degrees(sigma))
+        measured = pt.simulate(
+            net, max(counts), model="dc", excitation=TYPES[kind], noise=noise, seed=0
+        )
+        known, seen = pt.hide(net, measured.select("va_degree", "p_mw"), branches="all")
+        for count in counts:
+            first = seen.select(steps=slice(count))
+            with suppress(pt.NotIdentifiableError):
+                result = pt.identify(known, first, progress=False, **ALGORITHMS[name])
+                errors.loc[sigma, count] = pt.compare(net, result).absolute_error
+    return errors
+
+
+def noise_map(net, kinds, names, counts, sigmas, path):
     figure, axes = plt.subplots(
-        1, len(names), figsize=(11, 3.3), sharey=True, squeeze=False, layout="constrained"
+        len(kinds), len(names), figsize=(12, 5.6), sharex=True, sharey=True, squeeze=False
     )
-    for ax, name in zip(axes[0], names, strict=True):
-        errors = pd.DataFrame(np.nan, pd.Index(sigmas, name="sigma"), counts)
-        for sigma in sigmas:
-            seen = copy.copy(exact)
-            seen.va_degree = exact.va_degree + np.degrees(sigma) * draw
-            seen.noise = pt.Noise(va_degree=np.degrees(sigma))
-            for count in counts:
-                comparison = attempt(net, known, seen.select(steps=slice(count)), ALGORITHMS[name])
-                errors.loc[sigma, count] = comparison.absolute_error if comparison else np.nan
-        print(f"\nE in per unit, {name}:\n{errors.to_string(float_format='{:.1e}'.format)}")
-        image = ax.imshow(errors, norm=LogNorm(1e-4, 1e3), origin="lower", aspect="auto")
-        ax.set(title=name, xlabel="snapshots")
+    figure.set_layout_engine("constrained")
+    colours = plt.colormaps["viridis"].with_extremes(bad="lightgrey")
+    for ax, (kind, name) in zip(axes.flat, product(kinds, names), strict=True):
+        errors = noise_errors(net, kind, name, counts, sigmas)
+        image = ax.imshow(errors, colours, LogNorm(1e-4, 1e3), aspect="auto", origin="lower")
+        ax.set(title=f"{kind}: {name}", xlabel="snapshots", ylabel="angle noise (rad)")
         ax.set_xticks(range(len(counts)), counts)
         ax.set_yticks(range(len(sigmas)), [f"{sigma:.0e}" for sigma in sigmas])
-    axes[0, 0].set_ylabel("angle noise in radians")
-    figure.colorbar(image, ax=axes[0], label="E in per unit")
-    figure.savefig(path, dpi=130)
+        ax.label_outer()
+    figure.suptitle(f"{len(net.bus)} buses; grey: no row has a solution")
+    figure.colorbar(image, ax=axes, label="error E (pu)", extend="both")
+    figure.savefig(path, dpi=120)
 
 
 def single_snapshot(path):
@@ -140,8 +141,17 @@ def single_snapshot(path):
     result = pt.identify(known, seen, method="iterative", regions=REGIONS)
     recovered = pt.write_back(known, result)
     print(f"\nTwo regions of case30 from one snapshot:\n{result}\n{pt.compare(net, recovered)}")
-    pt.plot_comparison(net, recovered)
-    plt.savefig(path, dpi=130)
+
+    figure, (graph, knowledge) = plt.subplots(1, 2, figsize=(11, 5.4), layout="constrained")
+    pt.plot_result(known, result, ax=graph)
+    is_open = np.zeros((len(net.bus), len(net.bus)))
+    for region in REGIONS:
+        is_open[np.ix_(region, region)] = 1
+    knowledge.imshow(is_open, cmap="Greys_r", vmin=-3)
+    ends = result.branches[["from_bus", "to_bus"]].to_numpy()
+    knowledge.plot(*np.r_[ends, ends[:, ::-1]].T, "o", color="#0072B2")
+    knowledge.set(title="K: white is unknown, dots are found", xlabel="bus", ylabel="bus")
+    figure.savefig(path, dpi=120)
 
 
 def main():
@@ -150,21 +160,22 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the figures")
     parser.add_argument("--runs", type=int, default=1, help="random runs to average")
     parser.add_argument("--grids", nargs="+", default=["case14", "case30", "case57"])
+    parser.add_argument("--jobs", type=int, help="parallel workers")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
 
     names = ["case5"] if args.quick else args.grids
     nets = [getattr(pn, name)() for name in names]
-    needed = snapshots_needed(nets, ["type II"] if args.quick else TYPES, args.runs)
-    print(f"Snapshots needed:\n{needed.to_string(float_format='{:g}'.format)}", flush=True)
+    needed = snapshots_needed(nets, ["type II"] if args.quick else TYPES, args.runs, args.jobs)
+    print_table("Snapshots needed", needed.reset_index())
     plot_needed(needed, [*PAPER, "peeling"], args.out / "basiri_sizes.png")
     solvers = ["iterative", "iterative, OMP", "iterative, OLS"]
     plot_needed(needed, solvers, args.out / "basiri_solvers.png")
     if args.quick:
-        noise_map(nets[0], [5], [1e-7, 1e-3], PAPER[-1:], args.out / "basiri_noise.png")
+        noisy = nets[0], ["type II"], PAPER[-1:], [5], [1e-7, 1e-3]
     else:
-        counts, sigmas = [6, 12, 20, 36], [1e-7, 1e-5, 1e-3]
-        noise_map(pn.case30(), counts, sigmas, PAPER, args.out / "basiri_noise.png")
+        noisy = pn.case30(), TYPES, PAPER, [6, 9, 12, 18, 24, 36], [1e-9, 1e-7, 1e-5, 1e-3]
+    noise_map(*noisy, args.out / "basiri_noise.png")
     single_snapshot(args.out / "basiri_single_snapshot.png")
 
 

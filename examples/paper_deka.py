@@ -11,9 +11,9 @@ Where this differs from the paper, and why:
   missed branches and hardly any false ones.
 - The covariance is inverted plainly; `--estimator graphical_lasso` gives the paper's choice.
   Neighbouring voltages correlate almost fully, which the lasso takes badly.
-- On case14 the paper's errors level off above zero. With equal injection variances that has one
-  cause, which the printed table shows: a branch whose triangle breaks Theorem 9. Branches that
-  barely meet the condition need very many samples.
+- On case14 the paper's errors level off above zero, which it puts down to the triangles. Ours
+  vanish. With equal injection variances every branch meets Theorem 9, as the printed table shows,
+  and our thresholds shrink with the number of samples, so weak couplings are found in the end.
 - The curves marked "refined" are not in the paper. They are this package's default, which tests
   and repairs the graph by the voltages' likelihood.
 
@@ -21,8 +21,9 @@ Exercises:
 
 1. Counting fails on the grid with a cycle of length 4. Which of its false branches does Theorem 5
    predict? Check with `guaranteed_branches`.
-2. Pass `noise="micro_pmu"` to `simulate`. Why do two-hop neighbours now look like branches?
-3. Find a `p_std_mw` for which `guaranteed_branches` promises every branch of case14.
+2. Pass `noise="micro_pmu"` to `sweep`. Why do two-hop neighbours now look like branches?
+3. Find a `p_std_mw` for which `guaranteed_branches` no longer promises every branch of case14.
+4. Fix `threshold=0.2` on case14. At how many errors does the curve level off?
 """
 
 import argparse
@@ -34,18 +35,25 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from _tables import print_table
 
 import pp_topoid as pt
 
 PARENTS = [0, 1, 2, 3, 4, 5, 6, 7, 2, 9, 10, 11, 4, 13, 14, 6, 16, 17, 10]
 TIES = {"radial": [], "cycle of 7": [(11, 13)], "cycles of 4": [(4, 9), (8, 16)]}
-# The name, the method, the power-flow model, and whether the graph is refined.
-CURVES = [
-    ("counting, LC", "neighborhood_counting", "linear_coupled", False),
-    ("thresholding, LC", "thresholding", "linear_coupled", False),
-    ("thresholding, DC", "thresholding", "dc", False),
-    ("thresholding, DC, refined", "thresholding", "dc", True),
-]
+LC = {"model": "linear_coupled", "refine": False}
+DC = {"model": "dc", "quantities": ["va_degree"]}
+# The curves, by the power-flow model of their data.
+CURVES = {
+    "linear_coupled": {
+        "counting, LC": {"method": "neighborhood_counting", **LC},
+        "thresholding, LC": {"method": "thresholding", **LC},
+    },
+    "dc": {
+        "thresholding, DC": {"method": "thresholding", "refine": False, **DC},
+        "thresholding, DC, refined": {"method": "thresholding", **DC},
+    },
+}
 
 
 def grids():
@@ -64,43 +72,33 @@ def grids():
     yield "case14", pn.case14()
 
 
-def errors(name, net, sizes, seeds, curves, estimator):
-    """Yields one row per curve, number of samples and seed."""
+def errors(name, net, sizes, seeds, estimator):
+    """Yields a table of runs per power-flow model."""
     # case14 has buses without load, so there every bus gets a Gaussian injection.
     excitation = {"excitation": "random_injections"} if name == "case14" else {}
-    for seed in range(seeds):
-        data = {}
-        for curve, method, model, refine in curves:
-            if name == "case14" and model != "dc":
-                continue
-            if model not in data:
-                measured = pt.simulate(net, max(sizes), model=model, seed=seed, **excitation)
-                data[model] = pt.hide(net, measured, branches="all")
-            known, seen = data[model]
-            for size in sizes:
-                vm_pu = None if model == "dc" else seen.vm_pu[:size]
-                voltages = pt.Measurements(vm_pu=vm_pu, va_degree=seen.va_degree[:size])
-                result = pt.identify(
-                    known, voltages, method=method, model=model, estimator=estimator, refine=refine
-                )
-                comparison = pt.compare(net, result)
-                yield name, curve, size, len(comparison.missed) + len(comparison.false)
+    for model in ["dc"] if excitation else CURVES:
+        curves = {label: {**each, "estimator": estimator} for label, each in CURVES[model].items()}
+        runs = pt.sweep(
+            net, curves, n_steps=sizes, seeds=seeds, simulate={"model": model, **excitation}
+        )
+        yield runs.assign(grid=name, errors=(runs.missed + runs.false).astype(float))
 
 
-def draw(table, path):
-    names = table.grid.unique()
+def draw(means, path):
+    names, curves = means.index.unique("grid"), list(means.index.unique("method"))
     figure, axes = plt.subplots(
         1, len(names), figsize=(3.4 * len(names), 3.8), sharey=True, layout="constrained"
     )
     for ax, name in zip(axes, names, strict=True):
-        for index, (curve, *_) in enumerate(CURVES):
-            mean = table[(table.grid == name) & (table.curve == curve)].groupby("samples").errors
-            ax.semilogx(mean.mean(), marker="os^d"[index], color=f"C{index}", label=curve)
+        for curve, mean in means.loc[name].iterrows():
+            index = curves.index(curve)
+            ax.semilogx(mean, marker="os^d"[index], color=f"C{index}", label=curve)
         ax.set(title=name, xlabel="samples")
+        ax.yaxis.get_major_locator().set_params(integer=True)
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("missed + false branches")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=110)
 
 
 def main():
@@ -111,21 +109,20 @@ def main():
         "--estimator", default="inverse", choices=["inverse", "graphical_lasso", "nodewise"]
     )
     args = parser.parse_args()
-    sizes, seeds = ([100, 300, 1000, 3000, 10_000, 30_000], 3) if not args.quick else ([1000], 1)
+    sizes, seeds = ([1000], 1) if args.quick else ([60, 100, 300, 1000, 3000, 10_000, 30_000], 3)
     nets = dict(grids())
-    rows = [
-        row
+    tables = [
+        table
         for name, net in nets.items()
-        for row in errors(name, net, sizes, seeds, CURVES, args.estimator)
+        for table in errors(name, net, sizes, seeds, args.estimator)
     ]
-    table = pd.DataFrame(rows, columns=["grid", "curve", "samples", "errors"])
-    print(f"Mean number of missed and false branches over {seeds} seeds:")
-    print(table.pivot_table("errors", ["grid", "curve"], "samples", sort=False).round(1))
+    means = pd.concat(tables).pivot_table("errors", ["grid", "method"], "n_steps", sort=False)
+    print_table(f"Missed + false branches by samples, mean of {seeds} seeds", means.reset_index())
     promised = pt.guaranteed_branches(nets["case14"])
     print("\nThe branches of case14 that lie in triangles:")
     print(promised[promised.triangles > 0].iloc[:, :7].to_string(index=False))
     args.out.mkdir(parents=True, exist_ok=True)
-    draw(table, args.out / "deka_errors.png")
+    draw(means, args.out / "deka_errors.png")
 
 
 if __name__ == "__main__":

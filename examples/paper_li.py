@@ -33,6 +33,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from _tables import print_table
 
 import pp_topoid as pt
 
@@ -91,10 +92,12 @@ def draw(comparison, title, path):
         for rank, ax in enumerate(axes[1], 1):
             ax.plot(vectors[name, rank], style)
             ax.set(title=f"eigenvector {rank}", xlabel="bus")
-    axes[0, 2].set(title="eigenvalues over the largest", xlabel="rank")
-    axes[0, 3].set(title="degree centrality over the largest", xlabel="bus")
-    axes[0, 4].set(title="eigenvector centrality over the largest", xlabel="bus")
+    axes[0, 2].set(title="eigenvalues", xlabel="rank", ylabel="share of the largest")
+    axes[0, 3].set(title="degree centrality", xlabel="bus")
+    axes[0, 4].set(title="eigenvector centrality", xlabel="bus")
     axes[0, 2].legend()
+    for ax in axes.flat:
+        ax.xaxis.get_major_locator().set_params(integer=True)
     figure.savefig(path, dpi=100)
 
 
@@ -137,8 +140,9 @@ def main():
             rows[name, run] = counts | scores(comparison)
             if (name, run) in figures:
                 draw(comparison, f"case14; {name}; {run}", args.out / figures[name, run])
-    print(pd.DataFrame.from_dict(rows, orient="index").round(2).to_string())
-    print("alignment: the mean cosine between the five principal eigenvectors and the true ones")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["data", "algorithm"])
+    print_table("case14 from powers alone", table.round(2).reset_index())
+    print("\nalignment: the mean cosine between the five principal eigenvectors and the true ones")
 
 
 if __name__ == "__main__":

@@ -28,10 +28,9 @@ import argparse
 import time
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandapower.networks as pn
-import pandas as pd
+from _tables import print_table
 
 import pp_topoid as pt
 
@@ -47,25 +46,14 @@ def noise_of(level):
     return pt.Noise(vm_pu=level, va_degree=np.degrees(level), power_percent=0.1) if level else None
 
 
-def error_against_noise(levels, steps):
-    net, rows = pn.case14(), []
-    for level in levels:
-        measured = pt.simulate(net, steps, noise=noise_of(level), seed=0)
-        known, seen = pt.hide(net, measured, branches="all")
-        for method in ("least_squares", "likelihood"):
-            comparison = pt.compare(net, pt.identify(known, seen, method=method, progress=False))
-            error = 100 * comparison.matrix_error
-            rows.append({"noise": level, "method": method, "error %": error, "F1": comparison.f1})
-    return pd.DataFrame(rows)
-
-
-def plot_errors(table):
-    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-    for method, rows in table.groupby("method"):
-        ax.loglog(rows.noise, rows["error %"], "o-", label=method)
-    ax.set(xlabel="voltage noise (pu)", ylabel="error of the admittance matrix (%)", title="case14")
-    ax.legend()
-    return figure
+def error_against_noise(levels, steps, path):
+    methods, noises = ["likelihood", "least_squares"], [noise_of(level) for level in levels]
+    runs = pt.sweep(pn.case14(), methods, n_steps=steps, noise=noises)
+    figure = pt.plot_sweep(runs, "matrix_error", x="noise_vm_pu")
+    figure.suptitle("case14")
+    figure.savefig(path, dpi=120)
+    runs["error %"] = 100 * runs.matrix_error
+    print_table("case14", runs[["method", "noise_vm_pu", "missed", "false", "error %"]])
 
 
 def unmetered_buses(net, measured):
@@ -105,9 +93,8 @@ def main():
     args.out.mkdir(parents=True, exist_ok=True)
     steps = 200 if args.quick else 1000
 
-    errors = error_against_noise([1e-6, 1e-4] if args.quick else np.logspace(-7, -3, 5), steps)
-    print(errors.to_string(index=False, float_format="{:.3g}".format), end="\n\n")
-    plot_errors(errors).savefig(args.out / "yuan_noise.png", dpi=120)
+    levels = [1e-6, 1e-4] if args.quick else np.logspace(-7, -3, 5)
+    error_against_noise(levels, steps, args.out / "yuan_noise.png")
 
     runs = [(0, "cliques"), (0, "distances"), (1e-5, "distances"), (1e-4, "distances")]
     rows = []
@@ -118,7 +105,7 @@ def main():
             rows.append(row)
         if name == "CIGRE LV":
             pt.plot_comparison(net, result).savefig(args.out / "yuan_hidden_buses.png", dpi=120)
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2g}".format))
+    print_table("Hidden buses", rows)
 
 
 if __name__ == "__main__":

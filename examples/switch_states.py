@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
+from _tables import print_table
 from pandapower.topology import unsupplied_buses
 
 import pp_topoid as pt
@@ -91,7 +92,8 @@ def main():
         print(f"{name}\n{trials[0][0]}\n", flush=True)
         draw(ax, name, *trials[0])
         totals[name] = pd.DataFrame([scores(*each) for each in trials]).sum()
-    print(pd.DataFrame(totals).T.round(1).to_string(float_format="{:g}".format))
+    table = pd.DataFrame(totals).T.round(1).rename_axis("case")
+    print_table("Sums over the trials", table.reset_index())
     figure.savefig(args.out / "switch_states.png", dpi=130)
 
 

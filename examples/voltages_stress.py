@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
+from _tables import print_table
 
 import pp_topoid as pt
 
@@ -92,8 +93,7 @@ def main():
     names, steps, seeds = (["Kerber cable"], 300, 1) if args.quick else (GRIDS, 2000, args.seeds)
     rows = [{"grid": name, **row} for name in names for row in trials(GRIDS[name](), steps, seeds)]
     table = pd.DataFrame(rows).groupby(["grid", "condition"], sort=False).sum()
-    print(f"{steps} steps, sums over {seeds} seeds")
-    print(table.round(1).to_string(float_format="{:g}".format))
+    print_table(f"{steps} steps; seeds: {seeds}", table.reset_index())
     args.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(args.out / "voltages_stress.csv")
 
