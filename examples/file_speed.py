@@ -27,11 +27,11 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny files")
     parser.add_argument("--out", type=Path, default=Path("figures"), help="unused; nothing is kept")
     quick = parser.parse_args().quick
+    read = pt.read_measurements  # loads the module now, which is no part of the time
     print("layout   readings  file MB  CPU s  peak MB")
     for n_steps in (20, 200) if quick else (1000, 10_000):
         with tempfile.TemporaryDirectory() as folder:
             for layout, path in write(Path(folder), n_steps, 100).items():
-                read = pt.read_measurements
                 start = time.process_time()
                 read(path, progress=False)
                 seconds = time.process_time() - start

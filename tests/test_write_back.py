@@ -9,7 +9,9 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from awkward import assert_same_net, awkward, line_between, named_net, solved, voltages
-from nets import feeder
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from nets import feeder, random_tree
 
 import pp_topoid as pt
 
@@ -76,6 +78,17 @@ def test_lines_come_back_with_their_charging(study):
     # The lines of a loop of even length can trade charging; its sum and the spurs' are fixed.
     assert totals[:, 2].sum() == pytest.approx(true[:, 2].sum(), rel=1e-5)
     assert by_ends(recovered.line).c_nf_per_km[9, 25] == pytest.approx(100, rel=1e-5)
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 99), st.sampled_from([0.04, 250.0]), st.sampled_from([16.7, 60.0]))
+def test_each_line_of_a_tree_gets_its_own_charging(seed, sn_mva, f_hz):
+    rng = np.random.default_rng(seed)
+    pairs = rng.permutation(50)[np.array(random_tree(7, seed))]
+    net = feeder(pairs, seed=seed, c_nf=rng.uniform(10, 500, 6), sn_mva=sn_mva, f_hz=f_hz)
+    recovered = pt.write_back(*identified(net))
+    expected = by_ends(net.line).c_nf_per_km.to_dict()
+    assert by_ends(recovered.line).c_nf_per_km.to_dict() == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_transformer_comes_back_with_its_tap_and_its_vector_group():

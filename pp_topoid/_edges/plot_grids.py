@@ -134,8 +134,8 @@ def _highlight(ax: "Axes", branches: pd.DataFrame, positions: Positions, colour:
     extent = np.ptp(list(positions.values()), axis=0)
     for one, other in zip(branches.from_bus, branches.to_bus, strict=True):
         if (abs(positions[one] - positions[other]) <= _SHORT * extent).all():
-            middle = (positions[one] + positions[other]) / 2
-            ax.scatter(*middle, s=400, color=colour, alpha=0.3, linewidth=0, zorder=0)
+            x, y = (positions[one] + positions[other]) / 2
+            ax.scatter(x, y, s=400, color=colour, alpha=0.3, linewidth=0, zorder=0)
 
 
 def _slack_labels(grid: Grid) -> set[int]:

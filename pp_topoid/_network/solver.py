@@ -16,7 +16,7 @@ from pandapower.pypower.makeYbus import makeYbus
 
 from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array
-from pp_topoid._network.nets import Net, check_net, check_supplied  # noqa: F401
+from pp_topoid._network.nets import Net, check_supplied
 
 _SOLVER_CHOICES = ("algorithm", "numba", "lightsim2grid", "tolerance_mva", "recycle")
 _TOLERANCE_PU = 1e-9

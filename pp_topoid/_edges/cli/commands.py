@@ -1,23 +1,17 @@
 """What each command does. Each returns whether its outcome leaves nothing in doubt."""
 
 import argparse
-import io
-import re
 import sys
 from dataclasses import replace
-from pathlib import Path
-
-import pandas as pd
-from matplotlib.figure import Figure
 
 import pp_topoid as pt
 from pp_topoid._data.measurements import bus_tables
 from pp_topoid._edges.cli.inputs import net_and_measurements, net_named, noise_named
+from pp_topoid._edges.cli.outputs import check_folder, save_picture, write_table
 from pp_topoid._edges.files import disk
-from pp_topoid._edges.files.headers import text_of
 from pp_topoid._edges.files.nets import write_net
 from pp_topoid._edges.report import report_page
-from pp_topoid._errors import InputError, warn
+from pp_topoid._errors import warn
 from pp_topoid._network.nets import Net
 
 _PLACEHOLDER_TYPES = (
@@ -28,7 +22,7 @@ _PLACEHOLDER_TYPES = (
 
 
 def demo(args: argparse.Namespace) -> bool:
-    _check_folder(args.out)
+    check_folder(args.out)
     net = net_named("case33bw")
     net.bus["geo"] = None  # at pandapower's positions its lines cross, and seem to form loops
     _say(args, "Simulating 1000 noisy steps of a 33-bus feeder, then hiding all its lines")
@@ -36,7 +30,7 @@ def demo(args: argparse.Namespace) -> bool:
     known, seen = pt.hide(net, measured, lines="all")
     result = pt.identify(known, seen, progress=not args.quiet)
     recovered = pt.write_back(known, result)
-    _save_picture(net, recovered, args.out / "comparison.png")
+    save_picture(net, recovered, args.out / "comparison.png")
     pt.write_report(known, result, args.out / "report.html", original=net)
     print(pt.compare(net, recovered))
     print(f"Wrote comparison.png and report.html to {args.out}")
@@ -44,7 +38,7 @@ def demo(args: argparse.Namespace) -> bool:
 
 
 def simulate(args: argparse.Namespace) -> bool:
-    _check_folder(args.out)
+    check_folder(args.out)
     noise, net = noise_named(args.noise), net_named(args.net)
     disk.check_values("--steps", args.steps * len(net.bus))
     measured = pt.simulate(
@@ -76,7 +70,7 @@ def simulate(args: argparse.Namespace) -> bool:
 
 
 def identify(args: argparse.Namespace) -> bool:
-    _check_folder(args.out)
+    check_folder(args.out)
     original = None if args.original is None else net_named(args.original)
     net, measured = net_and_measurements(args)
     if args.hide:
@@ -100,7 +94,7 @@ def identify(args: argparse.Namespace) -> bool:
     page = report_page(net, result, original)
     comparison = None if original is None else pt.compare(original, result if bare else recovered)
     write_net(recovered, args.out / "recovered.json")
-    _write_table(result.branches, recovered, args.out / "branches.csv")
+    write_table(result.branches, recovered, args.out / "branches.csv")
     disk.write_text(args.out / "report.html", page)
     print(result, *([] if comparison is None else [comparison]), sep="\n")
     print(f"Wrote recovered.json, branches.csv and report.html to {args.out}")
@@ -116,8 +110,8 @@ def compare(args: argparse.Namespace) -> bool:
     original, recovered = net_named(args.original), net_named(args.recovered)
     comparison = pt.compare(original, recovered)
     if args.out:
-        _write_table(comparison.branches, original, args.out / "comparison.csv")
-        _save_picture(original, recovered, args.out / "comparison.png")
+        write_table(comparison.branches, original, args.out / "comparison.csv")
+        save_picture(original, recovered, args.out / "comparison.png")
     print(comparison)
     if args.out:
         print(f"Wrote comparison.csv and comparison.png to {args.out}")
@@ -128,48 +122,6 @@ def _hidden(net: Net, measured: pt.Measurements, what: str) -> tuple[Net, pt.Mea
     return pt.hide(net, measured, lines="all", branches="all" if what == "branches" else None)
 
 
-def _check_folder(out: Path) -> None:
-    """Before the work, not after it."""
-    try:
-        existing = next(each for each in (out, *out.absolute().parents) if each.exists())
-    except OSError as error:
-        raise InputError(f"--out {out} cannot be used: {error.strerror}.") from None
-    if not existing.is_dir():
-        raise InputError(f"--out must be a folder, but {existing} is a file.")
-
-
 def _say(args: argparse.Namespace, message: str) -> None:
     if not args.quiet:
         print(f"{message} ...", file=sys.stderr)
-
-
-def _save_picture(original: Net, recovered: Net, path: Path) -> None:
-    figure = Figure(figsize=(12, 6), layout="constrained")
-    pt.plot_comparison(original, recovered, axes=list(figure.subplots(1, 2)))
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130)
-    with disk.whole_file(path) as stream:
-        stream.write(image.getvalue())
-
-
-def _write_table(branches: pd.DataFrame, net: Net, path: Path) -> None:
-    """With the buses' names as last columns, if they say more than the indices."""
-    names = net.bus["name"].dropna().map(text_of)
-    if (names != names.index.astype(str)).any():
-        names = names.map(_as_text)
-        branches = branches.assign(
-            from_name=branches.from_bus.map(names), to_name=branches.to_bus.map(names)
-        )
-    text = branches.to_csv(index=False, lineterminator="\n")
-    # Without a byte-order mark, Excel garbles UTF-8.
-    disk.write_text(path, text if text.isascii() else "\ufeff" + text)
-
-
-def _as_text(name: str) -> str:
-    """An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date.
-
-    One goes after each semicolon too, where a German spreadsheet would start a new cell.
-    """
-    name = " ".join(name.split())
-    name = re.sub(r";(?=[\s\"]*[=+@-])", ";'", name)
-    return name if not name or name[0].isalpha() else f"'{name}"
