@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn.covariance import graphical_lasso as scikit_lasso
+from sklearn.covariance import shrunk_covariance
 from sklearn.exceptions import ConvergenceWarning
 
 
@@ -80,9 +81,10 @@ def tree_from_voltages(seen, sn_mva):
 
 
 def graphical_lasso(correlation, penalty):
+    """Without a little shrinkage, the solver fails on correlations as close to 1 as these."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return scikit_lasso(correlation, penalty)[1]
+        return scikit_lasso(shrunk_covariance(correlation, 10 * penalty), penalty)[1]
 
 
 def covariance_root(seen, sn_mva):

@@ -14,6 +14,7 @@ Prints Markdown tables. All branches are hidden, and the noise is stated.
 
 import argparse
 import copy
+import random
 import time
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -32,7 +33,7 @@ import pp_topoid as pt
 
 FITS = {"least squares": plain.least_squares, "total least squares": plain.total_least_squares}
 ON_PHASORS = {name: [partial(plain.from_phasors, fit=fit)] for name, fit in FITS.items()}
-LASSOS = [partial(plain.graphical_lasso, penalty=each) for each in (1e-4, 1e-3, 1e-2, 1e-1)]
+LASSOS = [partial(plain.graphical_lasso, penalty=each) for each in (1e-5, 1e-4, 1e-3, 1e-2)]
 # Each baseline is a list of variants, of which the best counts.
 BASELINES = {
     "likelihood": ON_PHASORS,
@@ -111,6 +112,7 @@ def timed(function, *arguments, **options):
 
 
 def load(grid):
+    random.seed(0)  # the Kerber nets draw their cable types
     net = getattr(pn, grid)()
     net.trafo["shift_degree"] = 0.0  # the baselines and the bound take Y as symmetric
     return net
@@ -145,12 +147,10 @@ def baseline_scores(variants, seen, sn_mva, comparison):
     metered = np.isin(comparison.buses, seen.buses)
     true, scores = seen_by_meters(comparison.true_matrix.toarray(), metered), []
     for variant in variants:
-        start = time.process_time()
         try:
-            matrix = variant(seen, sn_mva)
+            matrix, seconds = timed(variant, seen, sn_mva)
         except FloatingPointError:  # scikit-learn gives up on nearly singular correlations
-            matrix = np.zeros_like(true)
-        seconds = time.process_time() - start
+            matrix, seconds = np.zeros_like(true), np.nan
         # With hidden buses, a baseline's entries are no branches.
         row = strongest_pairs(matrix, true) if metered.all() else {}
         if comparison.model != "topology":

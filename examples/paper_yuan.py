@@ -9,9 +9,11 @@ Where this differs from the paper, and why:
 - The paper adds noise by a signal-to-noise ratio. Ours is a meter's: absolute on the voltage,
   relative on the power. The loads vary by ±20%, each on its own.
 - Bus 7 of case14 (index 6) injects nothing, so the voltages do not have full rank. The paper
-  takes that bus's self-admittance as known. We take nothing as known and let physical signs decide.
-- Least squares treats the voltages as exact. Their noise is as large as the differences that
-  carry the information, so it shrinks the admittances, and more steps do not help. The likelihood
+  takes that bus's self-admittance as known. We take nothing as known, and least squares is then far
+  off at any noise. The second panel gives that bus a load, and shows the paper's picture: an error
+  that grows with the noise. The likelihood needs neither.
+- Least squares treats the voltages as exact. Once their noise is as large as the differences that
+  carry the information, it shrinks the admittances, and more steps do not help. The likelihood
   allows for noise on both sides.
 - The paper's recursion tests ratios for equality, so it needs exact data. It also assumes no
   shunts; we first scale the matrix by the no-load voltages, which removes them.
@@ -25,15 +27,25 @@ Exercises:
 """
 
 import argparse
+import copy
+import random
 import time
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 from _tables import print_table
 
 import pp_topoid as pt
 
+ESTIMATORS = {
+    "likelihood": {},
+    "least_squares": {},
+    "least_squares, signs": {"method": "least_squares", "positive": True},
+}
+IDLE_BUS = 6
 FEEDERS = {
     "CIGRE LV": pn.create_cigre_network_lv,
     "Kerber village": pn.create_kerber_dorfnetz,
@@ -47,13 +59,18 @@ def noise_of(level):
 
 
 def error_against_noise(levels, steps, path):
-    methods, noises = ["likelihood", "least_squares"], [noise_of(level) for level in levels]
-    runs = pt.sweep(pn.case14(), methods, n_steps=steps, noise=noises)
-    figure = pt.plot_sweep(runs, "matrix_error", x="noise_vm_pu")
-    figure.suptitle("case14")
+    shipped = pn.case14()
+    loaded = copy.deepcopy(shipped)
+    pp.create_load(loaded, IDLE_BUS, p_mw=10, q_mvar=3)
+    nets = {"case14": shipped, f"case14 with a load at bus {IDLE_BUS}": loaded}
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
+    for ax, (title, net) in zip(axes, nets.items(), strict=True):
+        runs = pt.sweep(net, ESTIMATORS, n_steps=steps, noise=map(noise_of, levels))
+        pt.plot_sweep(runs, "matrix_error", x="noise_vm_pu", axes=[ax])
+        ax.set_title(title)
+        errors = 100 * runs.pivot(index="method", columns="noise_vm_pu", values="matrix_error")
+        print_table(f"{title}: matrix error in % by noise", errors.reset_index())
     figure.savefig(path, dpi=120)
-    runs["error %"] = 100 * runs.matrix_error
-    print_table("case14", runs[["method", "noise_vm_pu", "missed", "false", "error %"]])
 
 
 def unmetered_buses(net, measured):
@@ -93,12 +110,13 @@ def main():
     args.out.mkdir(parents=True, exist_ok=True)
     steps = 200 if args.quick else 1000
 
-    levels = [1e-6, 1e-4] if args.quick else np.logspace(-7, -3, 5)
+    levels = [1e-5] if args.quick else np.logspace(-7, -3, 5)
     error_against_noise(levels, steps, args.out / "yuan_noise.png")
 
     runs = [(0, "cliques"), (0, "distances"), (1e-5, "distances"), (1e-4, "distances")]
     rows = []
     for name in list(FEEDERS)[: 1 if args.quick else None]:
+        random.seed(0)  # the Kerber nets draw their cable types
         net = FEEDERS[name]()
         for level, algorithm in runs[::3] if args.quick else runs:
             row, result = hidden_buses(name, net, level, steps, algorithm)

@@ -17,6 +17,7 @@ _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, GREY)
 _MARKERS = "os^Dv<"
 _LINES = ("-", "--", "-.", ":")
 _SHARES = ("exact", "precision", "recall", "f1")
+_MORE_IS_BETTER = (*_SHARES, "found", "confident")
 _AXIS_LABELS = {
     "n_steps": "time steps",
     "exact": "share of runs with the exact topology",
@@ -50,7 +51,7 @@ def plot_sweep(
     """One curve per method: the mean over the seeds, in a band from the least to the greatest.
 
     Whichever of the noise and the number of steps varies and is not on an axis gets one panel per
-    value. A hollow marker means that some runs have no value, and a cross below that none has.
+    value. A hollow marker means that some runs have no value, and a cross that none has.
 
     Args:
         table: From `sweep` or `fewest_snapshots`, with any columns that you added.
@@ -81,9 +82,14 @@ def plot_sweep(
             ax.sharey(row[0])
         for number, style in enumerate(styles):
             runs = part[part.method == style["label"]]
-            _draw_curve(ax, runs[x].map(places), runs[y].astype(float), style, number, y != "exact")
+            empty = _draw_curve(ax, runs[x].map(places), runs[y], style, band=y != "exact")
+            # Crosses go on the side of bad values, each method's at a height of its own.
+            gap = 0.025 + 0.035 * number
+            height = [gap if y in _MORE_IS_BETTER else 1 - gap] * len(empty)
+            ax.plot(empty, height, "x", color=style["color"], transform=ax.get_xaxis_transform())
         ax.set(title=title, xlabel=_AXIS_LABELS.get(x, x), yscale="log" if log_y else "linear")
         _mark_places(ax, places, numeric)
+        ax.margins(y=0.12)
         if y in _SHARES:
             ax.set_ylim(-0.04, 1.04)
         ax.grid(alpha=0.25)
@@ -118,8 +124,10 @@ def _spans(values: pd.Series, factor: float) -> bool:
 
 
 def _draw_curve(
-    ax: "Axes", place: pd.Series, value: pd.Series, style: dict[str, Any], number: int, band: bool
-) -> None:
+    ax: "Axes", place: pd.Series, value: pd.Series, style: dict[str, Any], *, band: bool
+) -> pd.Index:
+    """Returns the places at which no run has a value."""
+    value = value.astype(float)
     runs = value.groupby(place.to_numpy(float)).agg(["mean", "min", "max", "count", "size"])
     colour = style["color"]
     ax.plot(runs.index, runs["mean"], markersize=6, **style)
@@ -127,10 +135,7 @@ def _draw_curve(
         ax.fill_between(runs.index, runs["min"], runs["max"], color=colour, alpha=0.15, lw=0)
     partial = runs[runs["count"] < runs["size"]]
     ax.plot(partial.index, partial["mean"], style["marker"], color=colour, markerfacecolor="white")
-    empty = runs.index[runs["count"] == 0]
-    # Each method has a height of its own, so that no cross hides another.
-    height = [0.025 + 0.035 * number] * len(empty)
-    ax.plot(empty, height, "x", color=colour, transform=ax.get_xaxis_transform())
+    return runs.index[runs["count"] == 0]
 
 
 def _mark_places(ax: "Axes", places: dict[Any, float], numeric: bool) -> None:
