@@ -40,7 +40,7 @@ def findings(inference: Inference, *, discover: bool) -> Estimate:
     found = replace(
         _with_doubts(_with_error_bars(found, last), inference),
         discovered_vn_kv=voltage_levels(setting, last.fit)[readings.size :],
-        misfit=np.nan if setting.exact else last.misfit,
+        misfit=np.nan if setting.exact or readings.assumed.any() else last.misfit,
         noise=nz.as_levels(setting.states, setting.noise),
         set_aside=_set_aside(last),
         notes=notes_on(inference),

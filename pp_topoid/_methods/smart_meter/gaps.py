@@ -14,6 +14,7 @@ _SPIKE_SIGMAS = 7.0
 _GROSS_SIGMAS = 15.0
 # Smaller errors, of a magnitude and against a power's standard deviation, can wait for the model.
 _GROSS_PU, _GROSS_SHARE = 2e-3, 1.0
+_GROSS_RANGES = 2.0
 _STEPS_PER_ROW = 3
 _MOST_PASSES = 4
 _FAR_OFF = 2.0
@@ -34,7 +35,13 @@ def without_model(readings: Readings) -> tuple[Array, Array]:
     is_power = rows >= readings.size
     gross = np.where(is_power, _GROSS_SHARE * flat[:, steps][rows].std(axis=1), _GROSS_PU)
     if len(steps) <= _STEPS_PER_ROW * len(rows):
-        gross[is_power] = np.inf  # so few steps do not tell how the powers hang together
+        # So few steps do not tell how the powers hang together; each must speak for itself.
+        gross[is_power], powers = np.inf, rows[is_power]
+        low, middle, high = np.quantile(flat[powers], [0.1, 0.5, 0.9], axis=1, keepdims=True)
+        rejected[powers] = (abs(flat[powers] - middle) > _GROSS_RANGES * (high - low)) & (
+            high > low
+        )
+        flat[powers] = np.where(rejected[powers], middle, flat[powers])
     for count in range(_MOST_PASSES):
         centred = flat[rows] - flat[rows].mean(axis=1, keepdims=True)
         precision = _trimmed_precision(centred[:, steps])
@@ -98,6 +105,8 @@ def with_model(
         if not len(open_) or attempt == _MOST_SPIKES_PER_STEP:
             break
         unknown[worst[spiked], open_] = True
+    if not unknown.any() and not earlier.any():
+        return None, np.zeros_like(rejected)
     change, spikes = np.zeros_like(rows), np.zeros_like(missing)
     change[:, steps], spikes[:, steps] = part - rows[:, steps], unknown & ~missing[:, steps]
     return change, (spikes | kept).reshape(rejected.shape)

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.fit import refit
+from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.smart_meter import noise as nz
@@ -18,7 +19,7 @@ from pp_topoid._methods.smart_meter.balance import CLOSELY, ROUGHLY, culprit, im
 from pp_topoid._methods.smart_meter.exact import sharpened
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.regression import shared_paths
-from pp_topoid._methods.smart_meter.rounds import Round, converged, voltage_levels
+from pp_topoid._methods.smart_meter.rounds import Round, converged, fitted, voltage_levels
 from pp_topoid._methods.smart_meter.setting import Setting
 from pp_topoid._methods.smart_meter.starts import junction_tree, mesh, metered_tree
 from pp_topoid._methods.smart_meter.states import States
@@ -32,6 +33,8 @@ _MOST_RELEASED = 4
 _CURED = 0.7
 # Lines have no conductance to speak of; shunts that take this share of the load are something else.
 _LARGEST_SHUNT_SHARE = 0.1
+# Sizes of shunts to try in turn, against a node's load.
+_CHARGING_SHARES = 0.003, 0.02, 0.1, 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -53,17 +56,17 @@ class Inference:
 def infer(problem: Problem, readings: Readings, *, discover: bool) -> Inference:
     rough = _rough(problem, readings)
     # A search on powers that do not balance is long and futile, so they are mended first.
-    if (mended := _mended(rough, rough, discover)) is not None:
+    if (mended := _mended(rough, readings, discover)) is not None:
         return mended
     first = _inferred(rough, discover)
-    if first.best.junctions and (mended := _mended(rough, first.best, discover)) is not None:
+    if (mended := _mended(first.best, readings, discover)) is not None:
         return mended
     return replace(first, imbalance=imbalance(first.best, readings, ROUGHLY))
 
 
-def _mended(rough: Round, last: Round, discover: bool) -> Inference | None:
+def _mended(last: Round, metered: Readings, discover: bool) -> Inference | None:
     """The answer without the powers of a few nodes, if those are why `last` does not fit."""
-    metered, released = rough.setting.readings, list[int]()
+    released: list[int] = []
     if last.outcome.fits or metered.assumed.any() or not imbalance(last, metered, CLOSELY):
         return None
     while len(released) < _MOST_RELEASED and last.point.model.constraints > 5:
@@ -79,7 +82,8 @@ def _mended(rough: Round, last: Round, discover: bool) -> Inference | None:
         last, released = trial, [*released, node]
         if last.outcome.fits:
             break
-    if not released or not imbalance(last, metered, CLOSELY):
+    tolerance = CLOSELY if last.fit.dispersion < 2 else ROUGHLY
+    if not released or not imbalance(last, metered, tolerance):
         return None
     found = _inferred(_rough(last.setting.problem, last.setting.readings), discover)
     astray = imbalance(found.best, metered, CLOSELY)
@@ -89,22 +93,30 @@ def _mended(rough: Round, last: Round, discover: bool) -> Inference | None:
 def _rough(problem: Problem, readings: Readings) -> Round:
     states = States.flat(readings)
     noise = nz.guess(states) if problem.noise is None else nz.from_levels(problem.noise)
-    if readings.assumed.any() and (guess := nz.guess(states)).voltage > 2 * noise.voltage:
-        noise = noise._replace(voltage=guess.voltage)
     setting = Setting(problem=problem, states=states, noise=noise)
     return converged(setting, metered_tree(setting), rewire=False)
 
 
 def _inferred(rough: Round, discover: bool) -> Inference:
-    varying = _contest(rough, discover)
-    if rough.setting.readings.assumed.any():
-        return _decided(varying)
+    readings, found = rough.setting.readings, None
+    if readings.assumed.any():
+        return _decided(_contest(rough, discover))
+    # If the first tree fits, only the sharper search with the mean is worth its time.
+    if rough.outcome.fits and not readings.free[VM].any():
+        found = _best_with_mean([rough], discover)
+    if found is None:
+        varying = _contest(rough, discover)
+        found = _best_with_mean(varying, discover) or _decided(varying)
+    return replace(found, best=sharpened(found.best)) if found.best.setting.exact else found
+
+
+def _best_with_mean(varying: list[Round], discover: bool) -> Inference | None:
+    """None if no grid of lines explains the mean readings."""
     whole = [_with_mean(each, discover) for each in _ranked(varying, 10 * MARGIN)]
     if len(varying) == 1 and whole[0].has_loops and not varying[0].has_loops:
         whole += filter(_uses_hidden_nodes, _with_junctions(whole[0], None, discover))
-    with_mean, without = _decided(whole), _decided(varying)
-    found = with_mean if _lines_explain_the_mean(with_mean.best, without.best) else without
-    return replace(found, best=sharpened(found.best)) if found.best.setting.exact else found
+    found = _decided(whole)
+    return found if _lines_explain_the_mean(found.best, _decided(varying).best) else None
 
 
 def _contest(rough: Round, discover: bool) -> list[Round]:
@@ -167,17 +179,33 @@ def _with_junctions(other: Round, tree: Round | None, discover: bool) -> list[Ro
 
 def _continued(last: Round, setting: Setting, discover: bool) -> Round:
     fit = setting.refit(last.fit)
-    return converged(setting, fit, rewire=True, discover=discover)
+    return converged(setting, fit, rewire=True, discover=discover, linearised=True)
 
 
 def _with_mean(last: Round, discover: bool) -> Round:
     setting = replace(last.setting, uses_mean=True)
     fit = setting.refit(last.fit)
-    levels = voltage_levels(setting, fit)[fit.pairs]
     precision = fit.shunt_precision.copy()
-    precision[fit.pairs[levels[:, 0] != levels[:, 1]]] = 0.0
-    start = with_shunts(fit, precision)
+    precision[_tapped(setting, fit)] = 0.0
+    start = refit(with_shunts(fit, precision))
+    typical = np.sqrt(setting.states.squares.sum(axis=0)).mean()
+    # Charging must be in before the angles are guessed anew. The search then narrows its prior.
+    for share in _CHARGING_SHARES:
+        if start.dispersion < 2 * last.fit.dispersion:
+            break
+        wider = precision.copy()
+        wider[fit.pairs] = np.minimum(precision[fit.pairs], (share * typical) ** -2)
+        start = refit(with_shunts(fit, wider))
+    else:
+        if _has_absurd_shunts(setting, start):  # the search would be long and futile
+            return Round(setting, fitted(setting, start))
     return converged(setting, start, rewire=True, discover=discover)
+
+
+def _tapped(setting: Setting, fit: Fit) -> Array:
+    """The ends of new transformers. A tap looks like two large shunts."""
+    levels = voltage_levels(setting, fit)[fit.pairs]
+    return fit.pairs[levels[:, 0] != levels[:, 1]]
 
 
 def _uses_hidden_nodes(each: Round) -> bool:
@@ -206,11 +234,15 @@ def _decided(rounds: list[Round]) -> Inference:
     return Inference(best, rivals[0] if rivals else None)
 
 
+def _has_absurd_shunts(setting: Setting, fit: Fit) -> bool:
+    ordinary = tm.is_shunt(fit.terms) & ~np.isin(fit.terms[:, 0], _tapped(setting, fit))
+    load = np.sqrt(setting.states.squares[0, setting.readings.read[P]]).sum() / 2
+    return bool(abs(fit.values[ordinary].real).sum() > _LARGEST_SHUNT_SHARE * load)
+
+
 def _lines_explain_the_mean(whole: Round, varying: Round) -> bool:
     fit = whole.fit
-    ordinary = tm.is_shunt(fit.terms) & (fit.shunt_precision[fit.terms[:, 0]] > 0)
-    load = np.sqrt(whole.setting.states.squares[0, whole.setting.readings.read[P]]).sum() / 2
-    if abs(fit.values[ordinary].real).sum() > _LARGEST_SHUNT_SHARE * load:
+    if _has_absurd_shunts(whole.setting, fit):
         return False
     if whole.outcome.fits and whole.setting.noise == varying.setting.noise:
         return True

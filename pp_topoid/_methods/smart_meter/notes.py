@@ -33,6 +33,8 @@ def _noise(last: Round) -> list[str]:
     if stated is not None and nz.from_levels(stated) == setting.noise:
         return []
     vm, _, power = nz.as_levels(setting.states, setting.noise)
+    if setting.readings.assumed.any():
+        return [f"Without Q the noise cannot be measured. It was taken as {vm:.2g} pu and 1%."]
     found = f"The noise was estimated as {vm:.2g} pu and {100 * power:.2g}%."
     found = "The data are exact." if setting.exact else found
     return [found if stated is None else f"The stated noise does not fit. {found}"]
@@ -52,7 +54,7 @@ def _readings(last: Round) -> list[str]:
     if not setting.uses_mean and not readings.assumed.any():
         notes.append(
             "No grid of lines explains the mean readings, as when voltage meters have offsets or "
-            "a steady load is unmetered. Only their variation was used, which shows no charging."
+            "a steady load is unmetered. Only their variation was used, which hides most charging."
         )
     patterns, loads = setting.patterns.shape[1], np.count_nonzero(readings.read[P])
     if patterns < 0.5 * loads:
@@ -81,7 +83,7 @@ def _grid(inference: Inference) -> list[str]:
             "A transformer's phase shift changes no magnitude and no power, so it cannot be found "
             "without angles. It is given as 0."
         )
-    if last.fit.dispersion > 2:
+    if last.fit.dispersion > 2 and not last.setting.readings.assumed.any():
         notes.append(
             "The best grid found does not explain the readings within their noise. Look for "
             "unmetered load, a change of switching state, or unbalanced phases."

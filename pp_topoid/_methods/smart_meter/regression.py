@@ -17,7 +17,7 @@ from pp_topoid._methods.smart_meter.setting import Setting
 
 _REGRESSED_STEPS = 8000
 # What charging and the guessed angles may do to a regressed impedance.
-_RELATIVE_BIAS = 0.002
+_RELATIVE_BIAS, _BIAS_OF_ONE_ANGLE = 0.002, 0.02
 _SHARP = 0.1
 
 
@@ -62,12 +62,14 @@ def _regressed(setting: Setting, nodes: Array) -> SharedPaths:
     states = setting.states
     at = np.ix_(nodes, states.readings.sample(_REGRESSED_STEPS))
     vm, p, q = (states.values[quantity][at] for quantity in (VM, P, Q))
-    turn = np.sign(states.voltage[at] / states.voltage[at][0])
-    current = (p - 1j * q) / vm * turn
     injects = np.flatnonzero(states.readings.read[P, nodes] & (nodes != nodes[0]))
-    # Without q, the impedances are taken to have the usual angle.
-    angles = [USUAL_ANGLE] if states.readings.assumed.any() else [0, np.pi / 2]
-    units = np.exp(1j * np.array(angles))
+    if states.in_step:
+        # Nothing tells the angles then, so the impedances are taken to have the usual one.
+        turn, units, bias = np.ones(vm.shape), np.exp([1j * USUAL_ANGLE]), _BIAS_OF_ONE_ANGLE
+    else:
+        turn = np.sign(states.voltage[at] / states.voltage[at][0])
+        units, bias = np.array([1, 1j]), _RELATIVE_BIAS
+    current = (p - 1j * q) / vm * turn
     design = np.concatenate([*((unit * current[injects]).real for unit in units), vm[:1]])
     weights, spread = _least_squares(design, vm * turn.real - vm[0], setting.noise.voltage)
     weights, spread = (
@@ -76,7 +78,7 @@ def _regressed(setting: Setting, nodes: Array) -> SharedPaths:
     impedance = np.zeros((len(nodes),) * 2, complex)
     std = np.full(impedance.shape, complex(np.inf, np.inf))
     impedance[:, injects] = units @ weights
-    std[:, injects] = units @ np.hypot(spread, _RELATIVE_BIAS * weights)
+    std[:, injects] = units @ np.hypot(spread, bias * weights)
     return SharedPaths(nodes, impedance, std)
 
 

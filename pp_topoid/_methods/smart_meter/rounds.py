@@ -22,10 +22,12 @@ from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.junctions import TreeSurroundings, reshaped
 from pp_topoid._methods.smart_meter.model import MeterPoint
 from pp_topoid._methods.smart_meter.reactive import common_ratio, scatter_of_ratios
+from pp_topoid._methods.smart_meter.readings import P
 from pp_topoid._methods.smart_meter.setting import Setting, point_of
 from pp_topoid._methods.smart_meter.states import offsets
 
 _MOST_ROUNDS = 10
+_FAR_OFF = 3.0  # a dispersion
 _FAIR = 0.5, 1.2  # misfits that give no reason to doubt the noise
 # Residuals of this many steps give noise levels and error bars to about 2%.
 _SAMPLED_STEPS = 1000
@@ -63,19 +65,17 @@ class Round:
     @cached_property
     def sample(self) -> Array:
         """The rows of some steps; less their mean, unless that is in use."""
-        rows = self.setting.states.rows[:, self.sampled_steps]
+        rows = self.setting.states.rows_at(self.sampled_steps)
         return rows if self.setting.uses_mean else rows - rows.mean(axis=1, keepdims=True)
 
     @cached_property
     def voltage(self) -> Array:
         """The cleaned voltages of all nodes at those steps."""
-        rows = self.setting.states.rows
         if self.setting.uses_mean:
             return self.point.cleaned(self.sample)[1]
-        mean = rows.mean(axis=1, keepdims=True)
-        return self.point.cleaned(
-            self.sample + mean - offsets(self.setting.readings, self.point, mean)
-        )[1]
+        readings = self.setting.readings
+        mean = self.setting.patterns[:, :1] / np.sqrt(readings.n_steps)
+        return self.point.cleaned(self.sample + mean - offsets(readings, self.point, mean))[1]
 
     @cached_property
     def whitened(self) -> Array:
@@ -100,7 +100,9 @@ class Round:
         # Residuals that still hold the outliers would give a noise in which those are none.
         noise = setting.noise if states.has_new_outliers(setting.states) else self._noise(searched)
         setting = replace(setting, states=states, noise=noise, reactive=reactive)
-        return replace(setting, losses=self._doubt_of_losses(), age=setting.age + 1)
+        dispersion = self.fit.dispersion
+        age = setting.age + (dispersion < _FAR_OFF)
+        return replace(setting, losses=self._doubt_of_losses(), age=age, dispersion=dispersion)
 
     def _doubt_of_losses(self) -> float:
         """The variance, summed over the steps, that the impedances' errors give to the losses.
@@ -134,7 +136,10 @@ class Round:
     def _scatter(self) -> Array | None:
         """The residuals less what follows the load patterns, so that a wrong grid adds nothing."""
         setting, count = self.setting, self.sample.shape[1]
-        patterns, read = setting.patterns[:, 1:], setting.readings.read.ravel()
+        patterns, read = setting.patterns[:, 1:], setting.readings.read.copy()
+        # With the sources' powers, an understated noise of the balance would be a pattern itself.
+        read[P:, setting.readings.sources] = False
+        read = read.ravel()
         if count < 1.5 * patterns.shape[1] + 20:
             return None
         courses = (patterns[read] / setting.white[read, None]).T @ self.sample[read]
@@ -150,20 +155,29 @@ class Round:
         return 1 - filled / (readings.read.sum() * readings.n_steps)
 
 
-def converged(setting: Setting, fit: Fit, *, rewire: bool, discover: bool = False) -> Round:
-    """Rounds until a new linearisation changes nothing. `fit` must belong to `setting`."""
+def converged(
+    setting: Setting, fit: Fit, *, rewire: bool, discover: bool = False, linearised: bool = False
+) -> Round:
+    """Rounds until a new linearisation changes nothing. `fit` must belong to `setting`.
+
+    Args:
+        linearised: Whether the setting already is the one that this fit implies.
+    """
     if fit.cost == np.inf:
         raise LinAlgError("the start has no likelihood")
-    last = Round(setting, _fitted(setting, fit))
+    last = Round(setting, fitted(setting, fit))
     for count in range(_MOST_ROUNDS):
         setting.problem.tick(f"{len(last.fit.pairs)} branches")
         before = last
         try:
-            setting = last.following(searched=rewire and count > 0)
-            if (start := setting.refit(last.fit)).cost == np.inf:
+            start = last.fit
+            if count > 0 or not linearised:
+                setting = last.following(searched=rewire and count > 0)
+                start = setting.refit(last.fit)
+            if start.cost == np.inf:
                 break
             fit = refit(start)
-            outcome = _searched(setting, fit, discover) if rewire else _fitted(setting, fit)
+            outcome = _searched(setting, fit, discover) if rewire else fitted(setting, fit)
         except LinAlgError:  # the admittances of a hopeless wiring have run away
             break
         last = Round(setting, outcome)
@@ -171,7 +185,7 @@ def converged(setting: Setting, fit: Fit, *, rewire: bool, discover: bool = Fals
         # Among wirings that fit alike the search would wander for ever.
         steady &= score(fit) - score(last.fit) < MARGIN
         steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
-        stuck = count > 0 and last.fit.dispersion > max(3, 0.8 * before.fit.dispersion)
+        stuck = count > 0 and last.fit.dispersion > max(_FAR_OFF, 0.8 * before.fit.dispersion)
         unchecked = rewire and count == 0 and not _FAIR[0] < last.misfit < _FAIR[1]
         if _same_weights(before, setting) and (steady or stuck) and not unchecked:
             break
@@ -194,7 +208,7 @@ def voltage_levels(setting: Setting, fit: Fit) -> Array:
     return inherited(branches, np.r_[levels, np.full(extra, np.nan)])
 
 
-def _fitted(setting: Setting, fit: Fit) -> Outcome:
+def fitted(setting: Setting, fit: Fit) -> Outcome:
     with suppress(LinAlgError):
         fit = refit(fit)
     return Outcome(Surroundings(fit), Climb(setting.problem.tick, trials=0))

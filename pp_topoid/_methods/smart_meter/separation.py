@@ -37,9 +37,10 @@ def with_what_is_known(found: Estimate, last: Round) -> Estimate:
         topology = replace(
             found, model="topology", admittance=1 / effective, r_std=None, x_std=None, shunt=None
         )
+        loops = " No loop was sought." if without_q else ""
         return replace(topology, shift=None).noted(
             f"{cause}, so r and x cannot be separated. The result is the topology, and "
-            f"{_COLUMN} holds r + x·Q/P, the drop per active power."
+            f"{_COLUMN} holds r + x·Q/P, the drop per active power.{loops}"
         )
     assert found.r_std is not None and found.x_std is not None
     free = fixed * ANGLE_SPREAD * abs(impedance) * np.sqrt(2)

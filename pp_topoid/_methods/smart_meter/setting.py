@@ -9,7 +9,6 @@ from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.likelihood.noise import distances
 from pp_topoid._methods.likelihood.signals import Variances
-from pp_topoid._methods.likelihood.subspace import signal_columns
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.fit import Fit
@@ -22,6 +21,7 @@ from pp_topoid._methods.smart_meter.states import States
 # Without q nothing tells the angle of an impedance, and a free one would inflate q's noise.
 _ANGLE_SPREAD_WITHOUT_Q = 0.01
 _VOLTAGES_ALONE = 0.9
+_FIRST_DISPERSION = 30.0
 # A new linearisation lowers the variance of its error at least this much.
 _GAIN_PER_ROUND = 30.0
 
@@ -34,7 +34,8 @@ class Setting:
         reactive: The variance of q/p around its assumed value, where q is not read.
         hidden: Whether new branches may end at nodes without a voltage reading.
         uses_mean: Whether the mean readings count. Without them shunts hardly show.
-        age: How often the states have been linearised anew.
+        age: How often the states have been linearised anew at a grid that fits.
+        dispersion: That of the last fit. If only the prior holds the angles, it must keep up.
         losses: The variance that ill-known losses add to the sources' powers in any one column.
     """
 
@@ -45,6 +46,7 @@ class Setting:
     hidden: bool = False
     uses_mean: bool = False
     age: int = 0
+    dispersion: float = _FIRST_DISPERSION
     losses: float = 0.0
 
     @property
@@ -83,8 +85,7 @@ class Setting:
             # Only what follows the active powers is of use; the rest is the work of the unknown q.
             counts[VM] &= np.isin(np.arange(readings.size), readings.sources)
         variances = np.where(counts.ravel(), self.white, unread)
-        most = 2 * int(np.sum(~readings.idle)) + 2
-        patterns = signal_columns(self.states.rows, variances, most=most)
+        patterns = self.states.compressed(variances)
         patterns = patterns[:, ~_shared_errors(patterns, variances, readings)]
         if patterns.shape[1] < 3:
             raise NotIdentifiableError(
@@ -142,6 +143,7 @@ class Setting:
         readings, states = self.readings, self.states
         layout = self.layout(max(readings.size, pairs.max(initial=0) + 1))
         without_q = readings.assumed.sum() > 0.5 * readings.read[P].sum()
+        spread = ANGLE_SPREAD / np.sqrt(self.dispersion if states.in_step else 1)
         model = MeterModel(
             layout=layout,
             columns=self.columns,
@@ -150,7 +152,7 @@ class Setting:
             turn=states.turn,
             load=states.load,
             references=references_of(layout.group, pairs, self.preferred_references),
-            angle_spread=_ANGLE_SPREAD_WITHOUT_Q if without_q else ANGLE_SPREAD,
+            angle_spread=_ANGLE_SPREAD_WITHOUT_Q if without_q else spread,
         )
         if model.constraints < 1:
             raise NotIdentifiableError(

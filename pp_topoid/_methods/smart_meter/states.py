@@ -16,11 +16,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.likelihood.subspace import signal_columns
 from pp_topoid._methods.smart_meter import gaps
 from pp_topoid._methods.smart_meter.model import MeterPoint
 from pp_topoid._methods.smart_meter.readings import ASSUMED_Q_PER_P, VM, P, Q, Readings
 
 _FLICKER = 3
+_SAMPLE = 1000
 _CHUNK_ENTRIES = 200_000
 _USUAL_OFFSET_PU = 0.003
 _USUAL_STRAY_SHARE = 0.1  # of a node's mean load
@@ -72,17 +74,39 @@ class States:
         return abs(self.voltage.mean(axis=1))
 
     @cached_property
-    def rows(self) -> Array:
+    def in_step(self) -> bool:
+        """Whether most loads keep one power factor, or are assumed to."""
+        readings = self.readings
+        p, q = self.values[P:, :, readings.sample(_SAMPLE)][:, readings.read[P]]
+        p, q = (each - each.mean(axis=1, keepdims=True) for each in (p, q))
+        shared = np.sum(p * q, axis=1) ** 2
+        return bool(np.mean(shared >= 0.99 * np.sum(p**2, axis=1) * np.sum(q**2, axis=1)) > 0.5)
+
+    def rows_at(self, steps: Array | slice) -> Array:
         """Re w, Re c and Im c of all nodes in turn, by steps."""
-        rows = np.empty_like(self.values)
+        vm, p, q = self.values[:, :, steps]
+        local = self.voltage[:, steps] * self.turn.conj()[:, None]
+        squared = local.real**2 + local.imag**2
+        current = (p - 1j * q) / squared * local + self.load[:, None] * local.conj()
+        return np.concatenate([local.real + (vm - np.sqrt(squared)), current.real, current.imag])
+
+    def rows(self) -> Array:
+        """Of all steps. They are not kept, since several states are alive at once."""
+        rows = np.empty((3 * self.readings.size, self.readings.n_steps))
         for steps in self._chunks():
-            vm, p, q = self.values[:, :, steps]
-            local = self.voltage[:, steps] * self.turn.conj()[:, None]
-            squared = local.real**2 + local.imag**2
-            current = (p - 1j * q) / squared * local + self.load[:, None] * local.conj()
-            rows[VM, :, steps] = local.real + (vm - np.sqrt(squared))
-            rows[P, :, steps], rows[Q, :, steps] = current.real, current.imag
-        return rows.reshape(-1, self.readings.n_steps)
+            rows[:, steps] = self.rows_at(steps)
+        return rows
+
+    def compressed(self, variances: Array) -> Array:
+        """The mean and the principal patterns of the rows. Settings often share them."""
+        if (key := variances.tobytes()) not in self._compressed:
+            most = 2 * int(np.sum(~self.readings.idle)) + 2
+            self._compressed[key] = signal_columns(self.rows(), variances, most=most)
+        return self._compressed[key]
+
+    @cached_property
+    def _compressed(self) -> dict[bytes, Array]:
+        return {}
 
     def updated(self, point: MeterPoint, uses_mean: bool) -> "States":
         """Gaps, outliers and voltages as a fit on these states implies them."""
@@ -90,13 +114,14 @@ class States:
         # How much a row changes with its reading.
         slope = np.r_[np.ones(size), 1 / self.magnitude, -1 / self.magnitude][:, None]
         flat = self.values.reshape(3 * size, -1)
-        rows, offset = self.rows, np.zeros((3 * size, 1))
+        rows, offset = self.rows(), np.zeros((3 * size, 1))
         if not uses_mean:
             offset = offsets(readings, point, rows.mean(axis=1, keepdims=True))
-            rows = rows - offset
+            rows -= offset
         change, rejected = gaps.with_model(readings, flat, self.rejected, rows, slope, point)
         if change is not None:
-            rows, flat = rows + change, flat + change / slope
+            rows += change
+            flat = flat + change / slope
         if len(free := np.flatnonzero(readings.free.ravel())):
             flat = flat.copy()
         by_rows, to_voltage = point.cleaned(np.eye(3 * size))
@@ -108,6 +133,7 @@ class States:
         voltage.real += offset[:size]
         # A fit that is far off may imply anything.
         wild = ~(abs(voltage.real - self.values[VM]) < 0.7) | ~(abs(voltage.imag) < 1.2)
+        wild |= readings.assumed.any()  # without q, no angle is worth more than zero
         voltage[wild] = self.values[VM][wild]
         values = flat.reshape(self.values.shape)
         return replace(self, values=values, rejected=rejected, voltage=voltage)
