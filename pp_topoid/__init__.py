@@ -41,24 +41,20 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
-    from pp_topoid._edges.files.reading import read_measurements as read_measurements
-    from pp_topoid._edges.files.stored import save_measurements as save_measurements
-    from pp_topoid._edges.files.nets import read_net as read_net
-    from pp_topoid._edges.files.cases import from_matpower as from_matpower
-    from pp_topoid._edges.files.cases import to_matpower as to_matpower
-    from pp_topoid._edges.plot_grids import plot_result as plot_result
-    from pp_topoid._edges.report import write_report as write_report
-    from pp_topoid._network.guarantees import guaranteed_branches as guaranteed_branches
-    from pp_topoid._network.kron import kron_reduce as kron_reduce
-    from pp_topoid._identify.switch_states import identify_switches as identify_switches
-    from pp_topoid._identify.switch_states import SwitchResult as SwitchResult
     from pp_topoid._data.measurements import Measurements as Measurements
     from pp_topoid._data.noise import Noise as Noise
     from pp_topoid._data.result import Result as Result
+    from pp_topoid._edges.files.cases import from_matpower as from_matpower
+    from pp_topoid._edges.files.cases import to_matpower as to_matpower
+    from pp_topoid._edges.files.nets import read_net as read_net
+    from pp_topoid._edges.files.reading import read_measurements as read_measurements
+    from pp_topoid._edges.files.stored import save_measurements as save_measurements
     from pp_topoid._edges.plot_grids import plot_comparison as plot_comparison
+    from pp_topoid._edges.plot_grids import plot_result as plot_result
     from pp_topoid._edges.plot_parameters import plot_impedances as plot_impedances
     from pp_topoid._edges.plot_parameters import plot_matrices as plot_matrices
     from pp_topoid._edges.plot_studies import plot_sweep as plot_sweep
+    from pp_topoid._edges.report import write_report as write_report
     from pp_topoid._edges.studies import fewest_snapshots as fewest_snapshots
     from pp_topoid._edges.studies import sweep as sweep
     from pp_topoid._errors import InputError as InputError
@@ -66,9 +62,13 @@ if TYPE_CHECKING:
     from pp_topoid._errors import TopoidError as TopoidError
     from pp_topoid._errors import TopoidWarning as TopoidWarning
     from pp_topoid._identify.identify import identify as identify
+    from pp_topoid._identify.switch_states import SwitchResult as SwitchResult
+    from pp_topoid._identify.switch_states import identify_switches as identify_switches
     from pp_topoid._network.compare import compare as compare
     from pp_topoid._network.comparison import Comparison as Comparison
+    from pp_topoid._network.guarantees import guaranteed_branches as guaranteed_branches
     from pp_topoid._network.hide import hide as hide
+    from pp_topoid._network.kron import kron_reduce as kron_reduce
     from pp_topoid._network.simulate import simulate as simulate
     from pp_topoid._network.write_back import write_back as write_back
 

@@ -47,7 +47,9 @@ def components(pairs: Array, size: int) -> Array:
     # Built by hand, since the search calls this so often that SciPy's conversions would dominate.
     order = np.argsort(pairs[:, 0])
     starts = np.searchsorted(pairs[order, 0], np.arange(size + 1)).astype(np.int32)
-    graph = sp.csr_array((np.ones(len(pairs)), pairs[order, 1].astype(np.int32), starts), (size, size))
+    graph = sp.csr_array(
+        (np.ones(len(pairs)), pairs[order, 1].astype(np.int32), starts), (size, size)
+    )
     return connected_components(graph, directed=False)[1]
 
 

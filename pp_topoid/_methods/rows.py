@@ -18,6 +18,12 @@ from pp_topoid._methods.search.candidates import best_per_node, unique_pairs
 from pp_topoid._methods.search.model import Layout
 
 _MOST_ROUNDS = 12
+_THINNING_ROUNDS = 2
+_OFFERS_TO_IDLE = 6
+# Nats per factor e of a branch's admittance. While rows are still wrong, a true branch looks weak.
+_EARLY_PRICE, _FINAL_PRICE = 0.1, 1.0
+# Against a weighted residual of about 1 per row.
+_REWARD = 0.05
 # No row is trusted more than this over the typical one, which keeps the program well scaled.
 _WEIGHT_RANGE = 1e-4
 
@@ -56,62 +62,88 @@ class RowProblem(RowEquations):
         twin = self.lone & ((apart < limit) & senior & layout.allowed).any(axis=1)
         return layout.allowed & np.outer(~twin, ~twin)
 
+    def noise(self, strength: Array) -> Array:
+        """The energy that noise alone leaves in each row, given its Σ|y|."""
+        variance = self.current_variance + 2 * self.voltage_variance * strength**2
+        return self.voltage.shape[1] * variance
+
     @cached_property
     def lone(self) -> Array:
         """Idle nodes without a known branch."""
         return self.layout.idle & (np.bincount(self.layout.group)[self.layout.group] == 1)
 
 
+@dataclass(frozen=True)
+class _Solution:
+    """One round's branches, and what they leave of each row."""
+
+    rows: RowProblem
+    pairs: Array
+    admittance: Array
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.rows.residual(self.pairs, self.admittance)
+
+    @cached_property
+    def sums(self) -> Array:
+        return tm.node_sums(self.pairs, abs(self.admittance), self.rows.layout.size)
+
+    @cached_property
+    def strength(self) -> Array:
+        return np.maximum(self.sums, 0.05 * np.median(self.sums[self.sums > 0]))
+
+    @cached_property
+    def error(self) -> Array:
+        """An idle row's is scaled to its strength, as it would vanish with its branches."""
+        energy = (abs(self.residual) ** 2).sum(axis=1)
+        scale = self.strength / np.maximum(self.sums, 1e-100)
+        return np.where(self.rows.lone, energy * scale**2, energy)
+
+
 def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
     """Pairs and admittances. Each round reweights the rows and offers them new partners."""
-    layout, columns = rows.layout, rows.voltage.shape[1]
-    pairs = unique_pairs(best_per_node(-layout.distance, rows.allowed, 3))
-    admittance = np.zeros(0, rows.voltage.dtype)
+    pairs = unique_pairs(best_per_node(-rows.layout.distance, rows.allowed, 3))
+    last = _Solution(rows, pairs[:0], np.zeros(0, rows.voltage.dtype))
     if not len(pairs):
-        return pairs, admittance
-    lone = rows.lone
-    error = (abs(rows.residual(pairs[:0], admittance)) ** 2).sum(axis=1)
-    typical = np.median(error[error > 0]) if error.any() else 1.0
+        return last.pairs, last.admittance
+    error = (abs(last.residual) ** 2).sum(axis=1)
+    level = np.median(error[error > 0]) if error.any() else 1.0
     nearest = np.where(rows.allowed, tm.all_pairs(rows.moments[:-1, :-1]).real, np.inf).min(axis=1)
-    strength = np.full(
-        layout.size, np.sqrt(typical / max(np.median(nearest[np.isfinite(nearest)]), 1e-300))
-    )
-    level, relative_error = typical, np.zeros(layout.size)
-    error, earlier = 0.1 * error, None
+    typical_drop = max(np.median(nearest[np.isfinite(nearest)]), 1e-300)
+    strength = np.full(len(error), np.sqrt(level / typical_drop))
+    error, progress = np.where(rows.lone, 0, 0.1 * error), np.inf
     for _ in range(_MOST_ROUNDS):
-        noise = columns * (rows.current_variance + 2 * rows.voltage_variance * strength**2)
-        weight = 1 / (error + noise + level)
-        # Shrinking an idle node's branches shrinks its residual; the first term cancels that gain.
-        reward = lone * (weight * relative_error * strength**2 + 0.05) / strength
-        # The reward tapers off, so that a star which nothing else limits grows tenfold at most.
-        admittance = _solve(rows, pairs, weight, reward, taper=0.1 * reward / strength)
-        sums = tm.node_sums(pairs, abs(admittance), layout.size)
-        kept = abs(admittance) > 1e-5 * sums[pairs].min(axis=1)
-        pairs, admittance = pairs[kept], admittance[kept]
-        if not len(pairs):
+        weight = 1 / (error + rows.noise(strength) + level)
+        found = _solve(last, pairs, weight, error, strength, _EARLY_PRICE)
+        if not len(found.pairs):
             break
-        residual = rows.residual(pairs, admittance)
-        error = (abs(residual) ** 2).sum(axis=1)
-        relative_error = error / np.maximum(sums, 1e-150) ** 2
-        strength = np.maximum(sums, 0.05 * np.median(sums[sums > 0]))
-        noise = columns * (rows.current_variance + 2 * rows.voltage_variance * strength**2)
-        error = np.where(lone, relative_error * strength**2, error)
-        unexplained = np.flatnonzero(error > 3 * noise)
-        progress = np.log1p(error / noise).sum()
-        settled = earlier is not None and progress > 0.97 * earlier
-        if earlier is not None and (
-            not len(unexplained) or (settled and level < 2 * error.mean() * _WEIGHT_RANGE)
-        ):
+        last, growing = found, (found.strength > 1.5 * strength)[rows.lone].any()
+        strength, error = last.strength, last.error
+        excess = error / rows.noise(strength)
+        unexplained = np.flatnonzero(excess > 3)
+        earlier, progress = progress, np.log1p(excess).sum()
+        least_level = _WEIGHT_RANGE * error.mean()
+        settled = progress > 0.97 * earlier and level < 2 * least_level
+        if earlier < np.inf and not growing and (settled or not len(unexplained)):
             break
-        earlier, level = (
-            progress,
-            max(min(0.1 * level, np.median(error)), _WEIGHT_RANGE * error.mean()),
-        )
-        solution = pairs, admittance
-        pairs = unique_pairs(pairs, _new_partners(rows, pairs, residual, unexplained))
-    else:
-        pairs, admittance = solution
-    return pairs, admittance
+        level = max(min(0.1 * level, np.median(error)), least_level)
+        partners = _new_partners(rows, last.pairs, last.residual, unexplained)
+        offers = unique_pairs(partners, _beyond_neighbours(rows, last.pairs))
+        pairs = np.r_[last.pairs, offers]
+    for _ in range(_THINNING_ROUNDS if len(last.pairs) else 0):
+        found = _solve(last, last.pairs, weight, error, strength, _FINAL_PRICE)
+        last = found if len(found.pairs) else last
+    return last.pairs, last.admittance
+
+
+def _beyond_neighbours(rows: RowProblem, pairs: Array) -> Array:
+    """Branches that an idle node may have lost to a mesh. No residual points at those."""
+    size = rows.layout.size
+    links = abs(laplacian(pairs, np.ones(len(pairs)), size))
+    reach = (links @ links).toarray() > 0
+    reach &= rows.allowed & rows.lone[:, None] & (links.toarray() == 0)
+    return best_per_node(-rows.layout.distance, reach, _OFFERS_TO_IDLE)
 
 
 def _new_partners(rows: RowProblem, pairs: Array, residual: Array, nodes: Array) -> Array:
@@ -143,8 +175,25 @@ def _new_partners(rows: RowProblem, pairs: Array, residual: Array, nodes: Array)
     return np.concatenate(found)
 
 
-def _solve(rows: RowProblem, pairs: Array, weight: Array, reward: Array, taper: Array) -> Array:
-    """Minimises Σ weight·|residual|² − Σ (2 reward·|y| − taper·|y|²) over physical signs."""
+def _solve(
+    last: _Solution, pairs: Array, weight: Array, error: Array, strength: Array, nats: float
+) -> _Solution:
+    """Minimises Σ weight·|residual|², less a reward for idle nodes, over physical signs.
+
+    The branches of `last`, which come first in `pairs`, also pay the tangent of a price on log|y|.
+    That removes those which only fit the noise, and hardly moves the others.
+    """
+    rows, size = last.rows, len(weight)
+    price = nats / rows.voltage.shape[1]
+    paid = tm.node_sums(last.pairs, np.full(len(last.pairs), price), size)
+    # Shrinking an idle node's branches shrinks its residual and their price: cancel that gain.
+    reward = rows.lone * (weight * error + paid + _REWARD) / strength
+    # The reward tapers off, so that a star which nothing else limits grows tenfold at most.
     quadratic, linear = rows.normal_equations(pairs, weight)
-    quadratic += sp.diags_array(taper[pairs].sum(axis=1))
-    return physical_minimum(quadratic, linear, reward[pairs].sum(axis=1))
+    quadratic += sp.diags_array((0.1 * reward / strength)[pairs].sum(axis=1))
+    bonus = reward[pairs].sum(axis=1)
+    bonus[: len(last.pairs)] -= price / abs(last.admittance)
+    admittance = physical_minimum(quadratic, linear, bonus)
+    sums = tm.node_sums(pairs, abs(admittance), size)
+    kept = abs(admittance) > 1e-5 * sums[pairs].min(axis=1)
+    return _Solution(rows, pairs[kept], admittance[kept])

@@ -30,7 +30,7 @@ def by_descent(problem: Problem, penalty: float | None, solver: str | None) -> E
             f"{powers.shape[1]} complete steps are too few for {size} buses; give at least {size}."
         )
     # Both steps see P only through P Pᵀ, so a square factor of that stands in for it.
-    powers = np.linalg.qr(powers.T, mode="r").T / np.linalg.norm(powers)
+    powers = np.transpose(np.linalg.qr(powers.T, mode="r")) / np.linalg.norm(powers)
     free = problem.allowed_pairs() | known_mask(problem) | np.eye(size, dtype=bool)
     reference = int(problem.slacks[0]) if len(problem.slacks) else 0
     step = reference_topology_step if solver == "cvxpy" else topology_step

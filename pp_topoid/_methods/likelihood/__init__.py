@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.likelihood.dead_ends import DeadEnds
 from pp_topoid._methods.likelihood.findings import findings
 from pp_topoid._methods.likelihood.inference import infer
 from pp_topoid._methods.problem import Problem
@@ -20,7 +21,13 @@ def estimate(problem: Problem) -> Estimate:
     """The sparsest physical grid that explains voltage phasors and powers."""
     with blas_threads_for(problem.size):
         problem, rotation = unrotated(problem)
-        return rotated_back(findings(problem, infer(problem, dc=False)), rotation)
+        ends = DeadEnds.of(problem)
+        if not len(ends.nodes):
+            return rotated_back(findings(problem, infer(problem, dc=False)), rotation)
+        kept = np.setdiff1d(np.arange(problem.size), ends.nodes)
+        core = problem.reduced(kept)
+        found = findings(core, infer(core, dc=False)).lifted(kept, problem.size)
+        return rotated_back(ends.hung_on(found, problem), rotation)
 
 
 def estimate_dc(problem: Problem) -> Estimate:

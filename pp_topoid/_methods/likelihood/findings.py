@@ -82,7 +82,7 @@ def _too_few_patterns(last: Round) -> bool:
     """Whether so few equations are to spare that unrelated wirings could fit as well."""
     fit = last.outcome.fit
     branches = np.count_nonzero(~tm.is_shunt(fit.terms))
-    return fit.model.expected_cost / last.whole.nats < 1.9 * branches
+    return bool(fit.model.expected_cost / last.whole.nats < 1.9 * branches)
 
 
 def _levels(last: Round) -> NoiseLevels:
@@ -131,7 +131,8 @@ def _data_notes(problem: Problem, inference: Inference) -> list[str]:
     if patterns < 0.5 * sources:
         notes.append(
             f"The readings hold {patterns} independent patterns for {sources} injecting buses. "
-            "The answer is the sparsest physical grid that fits; more varied steps would test it harder."
+            "The answer is the sparsest physical grid that fits; more varied steps would test it "
+            "harder."
         )
     return notes
 

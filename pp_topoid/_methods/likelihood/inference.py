@@ -153,8 +153,10 @@ def _model(
     problem: Problem, signals: Signals, noise: Variances, start: Estimate | None
 ) -> LinearModel:
     size, variances = signals.size, signals.variances(noise)
-    sources = np.count_nonzero(~signals.idle) + (0 if signals.dc else signals.idle.any())
-    columns = signal_columns(signals.state, variances, most=min(size, sources + 2))
+    sources = int(np.count_nonzero(~signals.idle) + (0 if signals.dc else signals.idle.any()))
+    columns = signal_columns(
+        signals.state, variances, min(size, sources + 2), signals.unevenness(noise)
+    )
     group = components(pairs_of(signals.known), size)
     allowed = np.pad(problem.allowed_pairs(), (0, size - problem.size), constant_values=True)
     np.fill_diagonal(allowed, False)
@@ -210,9 +212,6 @@ def _starts(
 
 def _close(signals: Signals, one: Variances, other: Variances) -> bool:
     """Whether two noise levels differ by less than matters to the weights."""
-    ratio = signals.variances(one) / signals.variances(other)
+    change = abs(np.log(signals.variances(one)) - np.log(signals.variances(other)))
     loaded = signals.current_squares > 0.01 * signals.current_squares.mean()
-    return (
-        abs(np.log(ratio[0])) < 0.1
-        and abs(np.log(ratio[signals.size :][loaded])).max(initial=0) < 0.5
-    )
+    return change[0] < 0.1 and change[signals.size :][loaded].max(initial=0) < 0.5

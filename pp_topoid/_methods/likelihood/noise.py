@@ -40,7 +40,7 @@ def guess(signals: Signals, steps: Array) -> Variances:
     state = signals.state[:, steps]
     state = state - state.mean(axis=1, keepdims=True)
     voltage, current = state[: signals.size], state[signals.size :]
-    count = min(_REGRESSORS, np.count_nonzero(~signals.free_voltage) - 1, len(steps) // 2 - 2)
+    count = min(_REGRESSORS, int((~signals.free_voltage).sum()) - 1, len(steps) // 2 - 2)
     if count < 1:
         return FLOOR
     distance = distances(voltage)

@@ -15,6 +15,7 @@ from pp_topoid._methods.problem import Problem
 _DEAD_PU = 0.05
 # Less power than this, against the largest bus, is a power flow's rounding.
 _IDLE_SHARE = 1e-9
+_SAMPLED_STEPS = 1000
 
 
 class Variances(NamedTuple):
@@ -119,6 +120,17 @@ class Signals:
         current = noise.relative * self.current_squares + noise.absolute
         current = np.where(self.idle, 1e-8 * min(current.min(), noise.voltage), current)
         return np.r_[np.full(self.size, noise.voltage), current]
+
+    def unevenness(self, noise: Variances) -> float:
+        """How much more than even noise the currents' noise can pile up: 1 for steady loads.
+
+        It is relative, so where loads peak together, so do their errors.
+        """
+        squares = abs(self.state[self.size :, self.sample(_SAMPLED_STEPS)]) ** 2
+        shares = (noise.relative * squares + noise.absolute)[~self.idle]
+        shares /= shares.mean(axis=1, keepdims=True)
+        together = shares @ shares.sum(axis=0) / shares.shape[1]
+        return float((self.size + together.max()) / (self.size + len(shares)))
 
     def sample(self, most: int) -> Array:
         """Evenly spread steps."""

@@ -1,14 +1,15 @@
-"""Two starting points for the search, which runs away from a wiring that is far off."""
+"""Starting points for the search, which runs away from a wiring that is far off."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from pp_topoid._methods.arrays import Array, incidence
+from pp_topoid._methods.likelihood.leaves import peeled_pairs
 from pp_topoid._methods.likelihood.model import LinearModel
 from pp_topoid._methods.rows import RowProblem, sparse_physical_fit
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.candidates import attached
+from pp_topoid._methods.search.candidates import attached, unique_pairs
 from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.search.spanning import spanning_pairs
@@ -18,11 +19,15 @@ Start = tuple[Array, Array]
 
 def fresh_starts(model: LinearModel) -> tuple[Iterator[Fit], Iterator[Fit]]:
     """The starts that suit the grid as it looks, radial or meshed, and the others."""
-    pairs, admittance, coherent = tree_start(model)
+    shortest, peeled = spanning_pairs(model.layout), peeled_pairs(model)
+    distinct = not np.array_equal(unique_pairs(shortest), unique_pairs(peeled))
+    guesses = [tree_start(model, pairs) for pairs in (shortest, peeled)[: 1 + distinct]]
+    coherent = max(each[2] for each in guesses)
 
     def trees() -> Iterator[Fit]:
         if coherent > 0.5 or model.layout.size < 50:
-            yield Fit.of_branches(model, pairs, admittance)
+            fits = [Fit.of_branches(model, pairs, admittance) for pairs, admittance, _ in guesses]
+            yield from sorted(fits, key=lambda each: each.cost)
 
     def meshed() -> Iterator[Fit]:
         fit = Fit.of_branches(model, *convex_start(model))
@@ -31,13 +36,12 @@ def fresh_starts(model: LinearModel) -> tuple[Iterator[Fit], Iterator[Fit]]:
     return (trees(), meshed()) if coherent > 0.8 else (meshed(), trees())
 
 
-def tree_start(model: LinearModel) -> tuple[Array, Array, float]:
+def tree_start(model: LinearModel, pairs: Array) -> tuple[Array, Array, float]:
     """For radial grids, where it needs far less signal than any fit of single rows.
 
     On a tree the currents give the flows, and each admittance is a flow over a voltage drop.
     The third value is the share of branches whose flow and drop do move together.
     """
-    pairs = spanning_pairs(model.layout)
     if not len(pairs):
         return pairs, np.zeros(0, model.voltage.dtype), 1.0
     edges = incidence(pairs, model.layout.size)

@@ -6,16 +6,19 @@ from scipy.linalg import eigh, get_blas_funcs, qr
 from pp_topoid._methods.arrays import Array, thin_svd
 
 # Above this signal-to-noise power, a covariance matrix would round the weakest directions away.
-_LARGEST_FOR_COVARIANCE = 1e11
+_LARGEST_FOR_COVARIANCE = 1e12
 
 
-def signal_columns(state: Array, variances: Array, most: int) -> Array:
+def signal_columns(state: Array, variances: Array, most: int, unevenness: float = 1.0) -> Array:
     """Columns that obey I = Y V up to one step's noise, and hold all that the steps say about Y.
 
     The first is the mean. The others are the principal directions of the noise-scaled data whose
     singular value s exceeds what noise alone reaches, √T + √rows, each at the length (s² − T)/s.
     That is the optimal weight of subspace fitting (Viberg and Ottersten, 1991). Leaving out pure
     noise keeps it from passing for information when the loads move together.
+
+    Args:
+        unevenness: The factor on the rows, for noise that is stronger in some steps.
     """
     n_steps = state.shape[1]
     mean = state.mean(axis=1, keepdims=True)
@@ -27,7 +30,8 @@ def signal_columns(state: Array, variances: Array, most: int) -> Array:
     if live.any():
         scaled = scaled if live.all() else scaled[live]
         axes, values = _principal(scaled, energy.sum() / n_steps > _LARGEST_FOR_COVARIANCE)
-        count = min(most, np.count_nonzero(values > np.sqrt(n_steps) + np.sqrt(live.sum())))
+        reach = np.sqrt(n_steps) + np.sqrt(live.sum() * unevenness)
+        count = min(most, int(np.count_nonzero(values > reach)))
         columns = np.zeros((len(state), count), state.dtype)
         columns[live] = axes[:, :count] * (values[:count] - (n_steps - 1) / values[:count])
     return np.c_[mean * np.sqrt(n_steps), columns * np.sqrt(variances)[:, None]]

@@ -14,7 +14,8 @@ class Sweep:
         self.vector, self.blocks, self.column = vector.copy(), blocks.copy(), column
         self.width = blocks.shape[1]
         self.floor = 1e-13 * abs(blocks) * np.eye(self.width)
-        self.history = np.zeros((0, len(blocks) * self.width), blocks.dtype)
+        self._history = np.empty((8, len(blocks) * self.width), blocks.dtype)
+        self._length = 0
 
     def statistics(self) -> Array:
         return statistic(self.vector, self.blocks)
@@ -24,12 +25,16 @@ class Sweep:
 
     def pivot(self, term: int) -> None:
         self.vector, column = self._eliminated(term)
-        self.history = np.r_[self.history, column.reshape(-1, self.width).T]
+        if self._length == len(self._history):
+            self._history = np.r_[self._history, np.empty_like(self._history)]
+        self._history[self._length :][: self.width] = column.reshape(-1, self.width).T
+        self._length += self.width
         self.blocks = self.blocks - times(column, adjoint(column)) + self.floor
 
     def _eliminated(self, term: int) -> tuple[Array, Array]:
         own = slice(term * self.width, (term + 1) * self.width)
-        column = self.column(term) - self.history.T @ self.history[:, own].conj()
+        history = self._history[: self._length]
+        column = self.column(term) - history.T @ history[:, own].conj()
         root = inverse(self.blocks[term])
         root = np.sqrt(root) if self.width == 1 else _square_root(root)
         column = (column @ root).reshape(-1, self.width, self.width)

@@ -11,6 +11,7 @@ from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.moves import Move, Surroundings, apart
 from pp_topoid._methods.search.score import MARGIN, score, tempered
+from pp_topoid._methods.search.stars import restarred
 
 _PATIENCE = 8
 _FAR_MISS = 6 * MARGIN
@@ -41,12 +42,14 @@ class Climb:
     Attributes:
         trials: How many more moves it may try.
         visited: The score and the branches of wirings that it has passed or was shown.
+        stars: The wirings around idle nodes for which it has sought a sparser equal.
     """
 
     tick: Callable[[str], None]
     trials: int
     visited: list[tuple[float, Array]] = field(default_factory=list)
     rejected: dict[tuple[int, ...], Rejection] = field(default_factory=dict)
+    stars: set[bytes] = field(default_factory=set)
 
     def run(self, fit: Fit) -> Surroundings:
         here = Surroundings(self.note(refit(self._thinned(fit))))
@@ -98,6 +101,12 @@ class Climb:
 
     def _improve(self, here: Surroundings, weak_additions: bool) -> Fit | None:
         present = score(here.fit)
+        for other in restarred(here.fit, self.stars) if here.slope < 2 else ():
+            trial = self.note(refit(other, most_steps=6))
+            # Between equals, the idle nodes' stronger ties decide.
+            growth = np.log(trial.strength / here.fit.strength)[here.fit.model.layout.idle].sum()
+            if score(trial) - present < (1 if growth > 0.2 else -1):
+                return trial
         for moves in self._proposals(here, weak_additions):
             self.trials -= 1
             if (trial := here.after(moves)).cost < np.inf:
@@ -116,7 +125,7 @@ class Climb:
         return None
 
     def _proposals(self, here: Surroundings, weak_additions: bool) -> Iterator[list[Move]]:
-        """The surest moves first. A weak addition comes last, as it may only hide a wrong branch."""
+        """The surest moves first. A weak addition comes last: it may only hide a wrong branch."""
         if here.slope >= 2:
             yield from self._batches(here.additions())
         yield from self._batches(here.drops())

@@ -15,6 +15,9 @@ from pp_topoid._methods.search.score import score
 from pp_topoid._methods.search.shunts import shunt_precision, with_shunts
 from pp_topoid._methods.search.verdict import doubts
 
+# Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
+_NEAR, _HOPELESS = 3.0, 100.0
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -64,10 +67,15 @@ class Explorer:
         outcomes: list[Outcome] = []
         for group in (starts, spare):
             for start in group:
-                if start.cost < np.inf:
-                    outcomes.append(self._settle(start))
-                    if outcomes[-1].fits and outcomes[-1].certainty == 1:
-                        return outcomes[-1]
+                if start.cost == np.inf:
+                    continue
+                start = self._prepared(start)
+                best = min((each.fit.dispersion for each in outcomes), default=np.inf)
+                if best < _NEAR and start.dispersion > _HOPELESS:
+                    continue
+                outcomes.append(self._settle(start))
+                if outcomes[-1].fits and outcomes[-1].certainty == 1:
+                    return outcomes[-1]
             if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
                 break
         if not outcomes:
@@ -88,12 +96,16 @@ class Explorer:
                 ]
         return winner
 
+    def _prepared(self, fit: Fit) -> Fit:
+        if not self.shunts or np.isfinite(fit.shunt_precision).any():
+            return fit
+        fit = refit(fit, most_steps=5)
+        # Shunts would hide a nearly right start's wrong branches.
+        if fit.dispersion < 1.5:
+            return fit
+        return refit(with_shunts(fit, self._precision(fit)), most_steps=5)
+
     def _settle(self, fit: Fit) -> Outcome:
-        if self.shunts and not np.isfinite(fit.shunt_precision).any():
-            fit = refit(fit, most_steps=5)
-            # Shunts would hide a nearly right start's wrong branches.
-            if fit.dispersion > 1.5:
-                fit = with_shunts(fit, self._precision(fit))
         for _ in range(3):
             climb = Climb(self.tick, trials_for(fit) if self.rewire else 0)
             here = climb.run(fit)
@@ -120,6 +132,8 @@ class Explorer:
         return possible
 
     def _precision(self, fit: Fit) -> Array:
+        if fit.dispersion > _NEAR:  # a prior learnt from a wrong grid would keep it wrong
+            return np.where(self._possible(fit), 0.0, np.inf)
         tapped, pairs = np.zeros(len(self.vn_kv), bool), fit.pairs
         tapped[pairs[self.vn_kv[pairs[:, 0]] != self.vn_kv[pairs[:, 1]]]] = True
         return shunt_precision(fit, self._possible(fit), tapped)

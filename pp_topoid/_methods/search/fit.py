@@ -14,6 +14,8 @@ from pp_topoid._methods.search.model import Model, Point
 _CONVERGED = 0.02
 _CONVERGED_PER_TERM = 2e-4
 _ROUNDING = 1e-15
+# No branch is this much stronger than the typical one, and the algebra would not bear it.
+_WIDEST_RANGE = 1e7
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        if self._lets_go():
+        if self._runs_away() or self._lets_go():
             return np.inf
         try:
             with np.errstate(all="ignore"):
@@ -43,6 +45,10 @@ class Fit:
         except (LinAlgError, np.linalg.LinAlgError):
             return np.inf
         return float(cost) if np.isfinite(cost) else np.inf
+
+    def _runs_away(self) -> bool:
+        sizes = abs(self.admittance)
+        return len(sizes) > 0 and not sizes.max() <= _WIDEST_RANGE * np.median(sizes)
 
     def _lets_go(self) -> bool:
         """Whether idle nodes hang on branches so faint that rounding frees their voltages."""
@@ -108,7 +114,7 @@ class Fit:
         raise LinAlgError("the information is not positive definite")
 
     def ridge(self, terms: Array) -> Array:
-        """One nat for changing a term by all its nodes' strength: holds what the data leave free."""
+        """One nat for changing a term by its nodes' whole strength: holds what data leave free."""
         ends = np.where(terms[:, 2:] == tm.GROUND, terms[:, 2:3], terms[:, 2:])
         # An idle node's own strength means little: its star may have to grow back from nothing.
         strength = self.strength[ends]

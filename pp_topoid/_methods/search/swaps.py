@@ -29,6 +29,7 @@ class Exchanges:
         self.active, self.candidates, self.fit = active, candidates, active.fit
         self.branches = np.flatnonzero(self.fit.is_branch)
         self.last_island = self.fit.model.layout.islands(self.fit.pairs).max()
+        self._islands_without: dict[int, Array] = {}
 
     def below(self, limit: float) -> list[Swap]:
         """The exchanges that change the cost by less than `limit`, best first."""
@@ -63,7 +64,7 @@ class Exchanges:
         change = self._true_loss(term, offers[column], loss[row, column], admittance, stiffness)
         # Next to the branch, the other branches adjust so much that the correction overshoots.
         ends, near = fit.terms[term, :2], self.candidates.terms[offers[column], :2]
-        local = self._adjacent[ends[:, :, None], near[:, None]].any(axis=1).all(axis=1)
+        local = np.all(self._adjacent[ends[:, :, None], near[:, None]].any(axis=1), axis=1)
         change = np.where(local, loss[row, column], change) - gain[column]
 
         tried = np.zeros(len(fit.terms), int)
@@ -129,4 +130,8 @@ class Exchanges:
         strength = tm.node_sums(pairs, abs(np.append(values[kept], new)), layout.size)
         ends = fit.terms[dropped, :2]
         faded = layout.idle[ends] & (strength[ends] < 0.02 * fit.strength[ends])
-        return not faded.any() and layout.islands(pairs).max() <= self.last_island
+        if dropped not in self._islands_without:
+            self._islands_without[dropped] = layout.islands(pairs[:-1])
+        island = self._islands_without[dropped]
+        whole = island.max() - (island[pairs[-1, 0]] != island[pairs[-1, 1]]) <= self.last_island
+        return bool(whole and not faded.any())

@@ -120,7 +120,7 @@ def as_estimate(here: Surroundings, climb: Climb, labels: Array, scores: Array |
 
 
 def _two_ports(here: Surroundings) -> tuple[Array, Array, Array]:
-    """Admittance, shift and shunts that give the same matrix as the branch, skew and shunt terms."""
+    """Admittance, shift and shunts with the same matrix as the branch, skew and shunt terms."""
     fit = here.fit
     shunt = np.zeros(fit.model.layout.size, complex)
     shunt[fit.terms[tm.is_shunt(fit.terms), 0]] = fit.values[tm.is_shunt(fit.terms)]
@@ -130,7 +130,7 @@ def _two_ports(here: Surroundings) -> tuple[Array, Array, Array]:
         first, second = fit.terms[term, 2:].tolist()
         if (row := branch_of.get((first, second))) is None:
             continue
-        angle = -0.5j * np.log(1 + fit.values[term] / admittance[row])
+        angle = -0.5j * np.log(1 + fit.values[term] / admittance[row] + 1e-12)
         admittance[row] *= np.exp(1j * angle)
         deviation = np.sqrt(abs(here.active.blocks[term]).max() * here.slope) / abs(admittance[row])
         shift[row] = angle if abs(angle.imag) > 2 * deviation else angle.real

@@ -19,6 +19,7 @@ from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.search.verdict import impedance_deviations
 from pp_topoid._methods.smart_meter import noise as nz
+from pp_topoid._methods.smart_meter.crossings import better_crossing
 from pp_topoid._methods.smart_meter.junctions import TreeSurroundings, reshaped
 from pp_topoid._methods.smart_meter.model import MeterPoint
 from pp_topoid._methods.smart_meter.reactive import common_ratio, scatter_of_ratios
@@ -237,4 +238,13 @@ def _searched(setting: Setting, fit: Fit, discover: bool) -> Outcome:
         rewire=not setting.radial,
     )
     outcome = explorer.best([fit])
-    return replace(outcome, here=TreeSurroundings(outcome.fit)) if setting.radial else outcome
+    if setting.radial:
+        return replace(outcome, here=TreeSurroundings(outcome.fit))
+    for _ in range(_MOST_ROUNDS):
+        if outcome.fit.dispersion > _FAR_OFF or (better := better_crossing(outcome)) is None:
+            break
+        passed = outcome.climb.visited
+        outcome = explorer.best([better])
+        if np.array_equal(outcome.fit.shunt_precision, better.shunt_precision):
+            outcome.climb.visited += passed
+    return outcome
