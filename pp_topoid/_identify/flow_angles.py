@@ -12,7 +12,7 @@ from pp_topoid._data.measurements import Measurements
 from pp_topoid._identify.flow_meters import flow_meters
 from pp_topoid._methods.arrays import Array, incidence
 from pp_topoid._methods.problem import NoiseLevels, Problem
-from pp_topoid._methods.switch_states_model import power_floor
+from pp_topoid._methods.switch_states.model import power_floor
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, injecting_buses
 from pp_topoid._network.solver import Circuit, build_circuit

@@ -12,7 +12,7 @@ from pp_topoid._data.measurements import BRANCH_SIDES, Measurements
 from pp_topoid._identify.flow_meters import branch_ends, flow_meters
 from pp_topoid._identify.readings import node_readings
 from pp_topoid._methods.arrays import Array, components, entries, incidence
-from pp_topoid._methods.switch_states_model import Switchable
+from pp_topoid._methods.switch_states.model import Switchable
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, injecting_buses
 from pp_topoid._network.solver import Circuit, build_circuit

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.switch_states_model import Linearised, Switchable
+from pp_topoid._methods.switch_states.model import Linearised, Switchable
 
 # Up to this many elements are paired with every other one.
 _LEADS = 48

@@ -17,8 +17,8 @@ from scipy.stats import chi2
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array, components
 from pp_topoid._methods.problem import NoiseLevels
-from pp_topoid._methods.switch_states_flips import Flips
-from pp_topoid._methods.switch_states_model import Estimator, Linearised, Switchable
+from pp_topoid._methods.switch_states.flips import Flips
+from pp_topoid._methods.switch_states.model import Estimator, Linearised, Switchable
 
 # Unless stated, the noise is this up to a common factor.
 _ASSUMED = NoiseLevels(vm=1e-3, va=1e-3, power=1e-2)
