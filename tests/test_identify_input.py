@@ -128,7 +128,6 @@ def test_data_that_determine_nothing(study):
             pt.identify(known, measured, **options)
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_constant_readings_are_never_taken_for_a_grid(study):
     known, seen = study
     constant = changed(seen, lambda table: 0 * table + table.iloc[0])
@@ -169,3 +168,21 @@ def test_bad_arguments(study):
     edited.p_mw = edited.p_mw.iloc[1:]
     with pytest.raises(pt.InputError, match="do not line up"):
         pt.identify(known, edited)
+
+
+def test_a_warning_points_at_the_users_call(study):
+    known, seen = study
+    with pytest.warns(pt.TopoidWarning) as caught:
+        pt.identify(known, changed(seen, lambda table: table.drop(columns=9)))
+    assert {each.filename for each in caught} == {__file__}
+
+
+def test_a_word_is_not_taken_for_a_flag(study):
+    known, seen = study
+    result = pt.identify(known, seen)
+    for call in (
+        lambda: pt.identify(known, seen, progress="no"),
+        lambda: pt.write_back(known, result, confident_only="no"),
+    ):
+        with pytest.raises(pt.InputError, match="True or False"):
+            call()

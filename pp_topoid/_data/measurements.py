@@ -125,8 +125,7 @@ class Measurements:
         `select("vm_pu", "p_mw", "q_mvar")` is what smart meters would see. The name `"flows"`
         keeps the branch flows. Without names, all quantities stay.
         """
-        tables = bus_tables(self)
-        present = [*tables, *(["flows"] if self.flows else [])]
+        present = quantities_of(self)
         if absent := [name for name in quantities if name not in present]:
             raise InputError(f"There is no {listed(absent)}; choose from {listed(present)}.")
         rows = _positions(steps, len(self.steps))
@@ -139,7 +138,7 @@ class Measurements:
         return transformed(self, cut)
 
     def __repr__(self) -> str:
-        names = ", ".join([*bus_tables(self), *(["flows"] if self.flows else [])])
+        names = ", ".join(quantities_of(self))
         diverged = f", {len(self.diverged_steps)} steps diverged" if self.diverged_steps else ""
         return (
             f"<Measurements: {len(self.steps)} steps, {len(self.buses)} buses ({names}), "
@@ -166,6 +165,11 @@ def bus_tables(measurements: Measurements) -> dict[str, pd.DataFrame]:
     """The bus quantities that are present, by name."""
     tables = {name: getattr(measurements, name) for name in BUS_QUANTITIES}
     return {name: table for name, table in tables.items() if table is not None}
+
+
+def quantities_of(measurements: Measurements) -> list[str]:
+    """The names that `select` accepts."""
+    return [*bus_tables(measurements), *(["flows"] if measurements.flows else [])]
 
 
 def transformed(

@@ -1,6 +1,5 @@
 """Validates the input, picks a method, and labels its estimate."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,14 @@ import numpy as np
 
 from pp_topoid._data.measurements import Measurements, transformed
 from pp_topoid._data.result import Result
-from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed, warn
+from pp_topoid._errors import (
+    InputError,
+    NotIdentifiableError,
+    check_choice,
+    listed,
+    options_of,
+    warn,
+)
 from pp_topoid._identify.flow_angles import with_angles_from_flows
 from pp_topoid._identify.label import labelled
 from pp_topoid._identify.plausibility import check_plausible
@@ -21,7 +27,7 @@ from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import QUANTITIES, Problem
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, check_net, injecting_buses
-from pp_topoid._progress import progress_bar
+from pp_topoid._progress import ticking
 
 
 def identify(
@@ -72,12 +78,7 @@ def identify(
     measured = {quantity for quantity in QUANTITIES if problem.has(quantity).any()}
     notes = doubts + flow_notes + _unmetered_load_notes(net, problem)
 
-    with progress_bar("identify", None, progress, unit=" rounds") as bar:
-
-        def tick(state: str) -> None:
-            bar.set_postfix_str(state, refresh=False)
-            bar.update()
-
+    with ticking("identify", progress, "rounds") as tick:
         problem = replace(problem, tick=tick)
         name, estimate = _first_estimate(problem, measured, method, options)
     if name == "likelihood":
@@ -116,21 +117,16 @@ def _first_estimate(
         else 0
     )
     functions = {name: METHODS[name].load(automatic=automatic) for name in names[: last + 1]}
-    offered = sorted({option for each in functions.values() for option in _options_of(each)})
+    offered = sorted({option for each in functions.values() for option in options_of(each)})
     if unknown := sorted(set(options) - set(offered)):
         raise InputError(
             f"{names[last]} has no option {listed(unknown)}; it takes {listed(offered) or 'none'}."
         )
     for name, function in functions.items():
-        own = {key: value for key, value in options.items() if key in _options_of(function)}
+        own = {key: value for key, value in options.items() if key in options_of(function)}
         if (estimate := _run(METHODS[name], function, problem, own)) is not None:
             return name, estimate
     raise AssertionError("only an attempted method may return nothing")
-
-
-def _options_of(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
 
 
 def _run(

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from pp_topoid._data.measurements import Measurements
 from pp_topoid._errors import InputError
-from pp_topoid._identify.readings import node_readings
+from pp_topoid._identify.readings import node_readings, stated_noise
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.problem import NoiseLevels, Problem, to_nodes
+from pp_topoid._methods.problem import Problem, to_nodes
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net
 
@@ -24,15 +24,12 @@ def build_problem(
     unread[unread] = np.isnan(readings["p"][:, unread]).all(axis=0)
     holders = (net[name].bus[net[name].in_service] for name in ("gen", "svc", "ssc"))
     held = [grid.node_of[bus] for buses in holders for bus in buses if bus in grid.node_of]
-    noise = measurements.noise
     return Problem(
         vm=readings["vm"],
         va=readings["va"],
         p=readings["p"],
         q=readings["q"],
-        noise=None
-        if noise is None
-        else NoiseLevels(noise.vm_pu, np.radians(noise.va_degree), noise.power_percent / 100),
+        noise=stated_noise(measurements),
         known=sp.csr_array(grid.admittance + sp.diags_array(grid.bus_shunt * unread)),
         known_dc=grid.susceptance,
         dc_offset=grid.dc_offset,

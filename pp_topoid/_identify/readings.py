@@ -6,10 +6,17 @@ import pandas as pd
 from pp_topoid._data.measurements import Measurements, bus_tables
 from pp_topoid._errors import InputError, listed
 from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.problem import NoiseLevels
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, injecting_buses
 
 TABLE_OF = {"vm": "vm_pu", "va": "va_degree", "p": "p_mw", "q": "q_mvar"}
+
+
+def stated_noise(measurements: Measurements) -> NoiseLevels | None:
+    if (noise := measurements.noise) is None:
+        return None
+    return NoiseLevels(noise.vm_pu, np.radians(noise.va_degree), noise.power_percent / 100)
 
 
 def node_readings(net: Net, grid: Grid, measurements: Measurements) -> dict[str, Array]:

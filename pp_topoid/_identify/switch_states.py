@@ -3,19 +3,18 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pp_topoid._data.measurements import Measurements, bus_tables, transformed
-from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, listed
+from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, is_number, listed
+from pp_topoid._identify.readings import stated_noise
 from pp_topoid._identify.switch_gates import state_column, switchable
 from pp_topoid._methods.problem import NoiseLevels
 from pp_topoid._methods.switch_states import States, estimate
-from pp_topoid._network.nets import Net, check_net
-from pp_topoid._progress import progress_bar
+from pp_topoid._network.nets import Net, check_net, chosen_elements
+from pp_topoid._progress import ticking
 
 _OPTION_OF = {"switch": "switches", "line": "lines", "trafo": "trafos"}
 _CONFIDENT = 0.999
@@ -90,7 +89,7 @@ def identify_switches(
     """
     check_net(net)
     check_choice("model", model, ("auto", "ac", "dc"))
-    if not isinstance(prior, Real) or not 0.5 <= float(prior) < 1:
+    if not is_number(prior) or not 0.5 <= prior < 1:
         raise InputError(f"prior is {prior!r}; give a probability from 0.5 to below 1.")
     measurements = transformed(measurements)  # its tables may have been replaced since it was made
     elements = _doubtful(net, {"switch": switches, "line": lines, "trafo": trafos})
@@ -103,13 +102,8 @@ def identify_switches(
             "No doubtful element changes the circuit: its buses or its branch are out of service, "
             "or a closed switch bridges it. Put those in doubt too."
         )
-    noise = _stated_noise(measurements)
-    with progress_bar("identify_switches", None, progress, unit=" fits") as bar:
-
-        def tick(state: str) -> None:
-            bar.set_postfix_str(state, refresh=False)
-            bar.update()
-
+    noise = stated_noise(measurements)
+    with ticking("identify_switches", progress, "fits") as tick:
         recorded = elements.recorded.to_numpy(bool)
         found = estimate(grid, recorded, prior=float(prior), noise=noise, tick=tick)
     states = elements[["element_type", "element"]].assign(
@@ -134,36 +128,11 @@ def _doubtful(net: Net, choices: dict[str, Any]) -> pd.DataFrame:
     rows = [
         (table, int(index), bool(net[table].at[index, state_column(table)]))
         for table, choice in choices.items()
-        for index in _chosen(net, table, choice)
+        for index in chosen_elements(net, table, _OPTION_OF[table], choice)
     ]
     if not rows:
         raise InputError("Nothing is in doubt; give switches=, lines= or trafos= that the net has.")
     return pd.DataFrame(rows, columns=["element_type", "element", "recorded"])
-
-
-def _chosen(net: Net, table: str, choice: Any) -> pd.Index:
-    index, option = net[table].index, _OPTION_OF[table]
-    if choice is None or (isinstance(choice, str) and choice == "all"):
-        return index[:0] if choice is None else index
-    if isinstance(choice, str) or not isinstance(choice, Iterable):
-        raise InputError(
-            f"{option} is {choice!r}; give a list of indices of net.{table}, or 'all'."
-        )
-    choice = list(choice)
-    unknown = [
-        each
-        for each in choice
-        if isinstance(each, bool | np.bool_) or not np.isscalar(each) or each not in index
-    ]
-    if unknown:
-        raise InputError(f"{option} names {listed(unknown)}; use indices of net.{table}.")
-    return index[index.isin(choice)]
-
-
-def _stated_noise(measurements: Measurements) -> NoiseLevels | None:
-    if (noise := measurements.noise) is None:
-        return None
-    return NoiseLevels(noise.vm_pu, np.radians(noise.va_degree), noise.power_percent / 100)
 
 
 def _corrected(net: Net, states: pd.DataFrame) -> Net:

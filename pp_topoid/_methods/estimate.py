@@ -9,6 +9,12 @@ import scipy.sparse as sp
 from pp_topoid._methods.arrays import Array, laplacian
 from pp_topoid._methods.problem import NoiseLevels
 
+# The reason for an unresolved node whose readings the fit cannot reproduce.
+UNEXPLAINED = (
+    "no grid explains its readings; look for a wrong sign, an unmetered load or a change of "
+    "switching state"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:

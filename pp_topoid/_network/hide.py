@@ -14,8 +14,15 @@ from pp_topoid._data.measurements import (
     check_measurements,
     transformed,
 )
-from pp_topoid._errors import InputError, listed
-from pp_topoid._network.nets import BUS_COLUMNS, Net, check_net, tables_of, unsolved_copy
+from pp_topoid._errors import InputError
+from pp_topoid._network.nets import (
+    BUS_COLUMNS,
+    Net,
+    check_net,
+    chosen_elements,
+    tables_of,
+    unsolved_copy,
+)
 
 _SWITCH_TYPES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 # A controller's attributes that name a table, and those that hold indices into it.
@@ -52,7 +59,10 @@ def hide(
         raise InputError("branches must be 'all'; hide single lines with lines=[...].")
     if lines is None and branches is None and buses is None:
         raise InputError("Nothing to hide; give lines=, branches= or buses=.")
-    gone = {"line": _chosen(net, "line", lines), "bus": _chosen(net, "bus", buses)}
+    gone = {
+        "line": chosen_elements(net, "line", "lines", lines),
+        "bus": chosen_elements(net, "bus", "buses", buses),
+    }
     if len(gone["bus"]) == len(net.bus):
         raise InputError("buses names every bus; leave at least one.")
     if branches:
@@ -72,29 +82,6 @@ def hide(
     if all(without_meters(key, table.iloc[:0]) is None for key, table in tables):
         raise InputError("Every meter would be hidden too; hide less, or add readings at buses.")
     return _without(net, gone), transformed(measurements, without_meters)
-
-
-def _chosen(net: Net, table: str, choice: Any) -> pd.Index:
-    option = "lines" if table == "line" else "buses"
-    if choice is None:
-        return net[table].index[:0]
-    if isinstance(choice, str) and choice == "all":
-        return net[table].index
-    if isinstance(choice, str) or not isinstance(choice, Iterable):
-        raise InputError(f"{option} is {choice!r}; give a list of indices of net.{table}.")
-    if isinstance(choice, pd.DataFrame):
-        raise InputError(f"{option} is a table; give its index.")
-    choice = list(choice)
-    unknown = [
-        index
-        for index in choice
-        if isinstance(index, bool | np.bool_)
-        or not np.isscalar(index)
-        or index not in net[table].index
-    ]
-    if unknown:
-        raise InputError(f"{option} names {listed(unknown)}; use indices of net.{table}.")
-    return net[table].index[net[table].index.isin(choice)]
 
 
 def _add_dependents(net: Net, gone: Gone) -> None:

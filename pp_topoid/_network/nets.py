@@ -1,6 +1,7 @@
 """What a net's tables say, read without a solver: its validity, its sources and its marks."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -69,6 +70,26 @@ def _check_attached(net: Net, name: str) -> None:
 def check_supplied(net: Net) -> None:
     if not net.bus.in_service[slack_buses(net)].any():
         raise InputError("The net has no slack; add an ext_grid, or a gen with slack=True.")
+
+
+def chosen_elements(net: Net, table: str, option: str, choice: Any) -> pd.Index:
+    """The rows of a table that an option names: a list of indices, "all", or None for none."""
+    index = net[table].index
+    if choice is None or (isinstance(choice, str) and choice == "all"):
+        return index[:0] if choice is None else index
+    if isinstance(choice, str) or not isinstance(choice, Iterable):
+        raise InputError(f"{option} is {choice!r}; give a list of indices of net.{table}.")
+    if isinstance(choice, pd.DataFrame):
+        raise InputError(f"{option} is a table; give its index.")
+    choice = list(choice)
+    unknown = [
+        each
+        for each in choice
+        if isinstance(each, bool | np.bool_) or not np.isscalar(each) or each not in index
+    ]
+    if unknown:
+        raise InputError(f"{option} names {listed(unknown)}; use indices of net.{table}.")
+    return index[index.isin(choice)]
 
 
 def slack_buses(net: Net) -> Array:

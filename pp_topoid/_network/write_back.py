@@ -10,7 +10,7 @@ from pandapower.std_types import basic_line_std_types
 
 from pp_topoid._data.measurements import BRANCH_SIDES
 from pp_topoid._data.result import Result, check_result
-from pp_topoid._errors import InputError, check_positive, listed, warn
+from pp_topoid._errors import InputError, check_flag, check_positive, listed, warn
 from pp_topoid._methods.arrays import entries
 from pp_topoid._network.geodata import place_buses
 from pp_topoid._network.grid import Grid
@@ -43,6 +43,7 @@ def write_back(
     """
     check_net(net)
     check_result(result)
+    check_flag("confident_only", confident_only)
     check_positive("length_km", length_km)
     _check_buses(net, result)
     _check_not_written(net, result)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pp_topoid._edges.files.headers import unit_named
-from pp_topoid._errors import InputError, check_choice, check_positive
+from pp_topoid._errors import InputError, check_choice, check_flag, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +33,8 @@ class Options:
                 check_choice(name, getattr(self, name), choices)
         if self.vn_kv is not None:
             check_positive("vn_kv", self.vn_kv)
-        if self.day_first not in (None, True, False):
-            raise InputError(f"day_first is {self.day_first!r}; give True or False.")
+        if self.day_first is not None:
+            check_flag("day_first", self.day_first)
         if not isinstance(self.encoding, str | None):
             raise InputError(f"encoding is {self.encoding!r}; give a name such as 'cp1252'.")
         flipped = self.generation_positive

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 from itertools import product
-from numbers import Real
 
 import pandas as pd
 
 from pp_topoid._edges.studies.plan import Methods, Noises, Options, Plan, planned, step_counts
 from pp_topoid._edges.studies.runs import COLUMNS, Row, Search, Trial
 from pp_topoid._edges.studies.workers import run_all
-from pp_topoid._errors import InputError, check_count, warn
+from pp_topoid._errors import check_count, check_fraction, warn
 from pp_topoid._network.nets import Net
 
 
@@ -91,8 +90,7 @@ def fewest_snapshots(
     """
     plan = planned(net, methods, noise, seeds, state_noise, simulate, hide)
     check_count("max_steps", max_steps)
-    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
-        raise InputError(f"tolerance is {tolerance!r}; give a fraction between 0 and 1, or None.")
+    check_fraction("tolerance", tolerance)
     searches = [
         Search(plan, [contestant], max_steps, level, seed, tolerance)
         for contestant, level, seed in product(plan.contestants, plan.noises, plan.seeds)

@@ -1,14 +1,20 @@
 """A study's arguments, checked before the first run starts."""
 
-import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 from pp_topoid._data.measurements import BUS_QUANTITIES
 from pp_topoid._data.noise import Noise, as_noise
-from pp_topoid._errors import InputError, check_choice, check_count, listed
+from pp_topoid._errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    is_whole,
+    listed,
+    options_of,
+)
 from pp_topoid._identify.identify import identify
 from pp_topoid._identify.readings import TABLE_OF
 from pp_topoid._identify.table import METHODS
@@ -59,8 +65,7 @@ def planned(
     hiding: Options | None,
 ) -> Plan:
     check_net(net)
-    if not isinstance(state_noise, bool):
-        raise InputError(f"state_noise is {state_noise!r}; give True or False.")
+    check_flag("state_noise", state_noise)
     simulation = _checked_options("simulate", simulation, _keywords(simulate))
     hiding = _checked_options("hide", hiding, _keywords(hide)) or {"branches": "all"}
     model = simulation.pop("model", None)
@@ -135,7 +140,7 @@ def _seeds(seeds: int | Iterable[int]) -> list[int]:
         return list(range(seeds))
     given = _as_list(seeds)
     for seed in given:
-        if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+        if not is_whole(seed) or seed < 0:
             raise InputError(f"seeds holds {seed!r}; give whole numbers of 0 or more.")
     _check_distinct("seeds", given)
     return [int(seed) for seed in given]
@@ -153,8 +158,7 @@ def _check_distinct(name: str, values: list[Any]) -> None:
 
 
 def _keywords(function: Callable[..., Any]) -> set[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return {each.name for each in parameters if each.kind is each.KEYWORD_ONLY} - _SET_BY_THE_STUDY
+    return options_of(function) - _SET_BY_THE_STUDY
 
 
 def _checked_options(name: str, options: Any, offered: set[str] | None) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pp_topoid._data.measurements import Measurements, bus_tables
+from pp_topoid._data.measurements import Measurements, quantities_of
 from pp_topoid._data.noise import Noise
 from pp_topoid._data.result import Result
 from pp_topoid._edges.studies.plan import Contestant, Plan
@@ -149,8 +149,7 @@ class Search(Trial):
 
 def _readings(contestant: Contestant, seen: Measurements, n_steps: int) -> Measurements:
     """The method's quantities, as far as the model gives them. With none, `select` refuses."""
-    present = [*bus_tables(seen), *(["flows"] if seen.flows else [])]
-    names = [name for name in contestant.quantities if name in present]
+    names = [name for name in contestant.quantities if name in quantities_of(seen)]
     return seen.select(*(names or contestant.quantities), steps=slice(n_steps))
 
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from numbers import Integral
 from typing import Any
 
 from joblib import Parallel, delayed
 
 from pp_topoid._edges.studies.runs import Row, Trial
-from pp_topoid._errors import InputError
+from pp_topoid._errors import InputError, is_whole
 from pp_topoid._methods.threads import blas_threads_for
 from pp_topoid._progress import progress_bar
 
@@ -21,8 +20,7 @@ def run_all(trials: Sequence[Trial], n_jobs: int | None, title: str, progress: b
     Raises:
         InputError: The arguments allow no data set at all.
     """
-    whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
-    if n_jobs is not None and (not whole or n_jobs == 0):
+    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for one per core.")
     outcomes: dict[int, Outcome] = {}
     parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)

@@ -5,11 +5,9 @@ Laplacian B explains any balanced powers P = B Θ, so the grid follows only from
 angles Θ: that they vary independently and equally. Then cov(P) = σ² B², which data can refute.
 """
 
-from numbers import Real
-
 import numpy as np
 
-from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
+from pp_topoid._errors import InputError, NotIdentifiableError, check_choice, check_fraction
 from pp_topoid._methods.blind.covariance import from_covariance
 from pp_topoid._methods.blind.descent import SOLVERS, by_descent
 from pp_topoid._methods.estimate import Estimate
@@ -39,8 +37,7 @@ def estimate(
     check_choice("algorithm", algorithm, ("covariance", "descent"))
     if algorithm != "descent" and (penalty is not None or solver is not None):
         raise InputError("penalty and solver belong to algorithm='descent'; leave them out.")
-    if penalty is not None and not (isinstance(penalty, Real) and 0 < float(penalty) < 1):
-        raise InputError(f"penalty is {penalty!r}; give a number between 0 and 1, or None.")
+    check_fraction("penalty", penalty)
     if solver is not None:
         check_choice("solver", solver, SOLVERS)
     usable = well_read(problem.p)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
+from pp_topoid._errors import NotIdentifiableError, check_choice, check_flag
 from pp_topoid._methods import likelihood
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.distance_tree import Tree
@@ -45,7 +45,7 @@ def estimate(
         discover_buses: False forbids buses that the net does not list.
         algorithm: "distances" copes with noise; "cliques" is the paper's, for exact data.
     """
-    _check_flag(discover_buses)
+    check_flag("discover_buses", discover_buses)
     check_choice("algorithm", algorithm, _ALGORITHMS)
     try:
         with blas_threads_for(problem.size):
@@ -64,7 +64,7 @@ def estimate(
 
 def attempt(problem: Problem, *, discover_buses: bool = True) -> Estimate | None:
     """The tree, if the data need junctions or unmetered buses for one; otherwise None."""
-    _check_flag(discover_buses)
+    check_flag("discover_buses", discover_buses)
     if not discover_buses and problem.metered.all():
         return None
     try:
@@ -102,11 +102,6 @@ def reduction_notes(problem: Problem, found: Estimate) -> list[str]:
         "not real lines."
     )
     return [note] * bool(nodes)
-
-
-def _check_flag(discover_buses: bool) -> None:
-    if not isinstance(discover_buses, bool | np.bool_):
-        raise InputError(f"discover_buses is {discover_buses!r}; give True or False.")
 
 
 def _check_prospects(problem: Problem) -> None:

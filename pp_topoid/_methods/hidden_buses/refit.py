@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_topoid._methods import likelihood
 from pp_topoid._methods.arrays import Array, components, pairs_of
-from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.estimate import UNEXPLAINED, Estimate
 from pp_topoid._methods.placing import Branches, inherited
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.rotation import rotated_back
@@ -60,7 +60,7 @@ def _refined(problem: Problem, start: Estimate) -> Estimate | None:
         return None
     # The likelihood doubts every wiring at a node of unknown voltage, so only its verdict on
     # the readings is kept.
-    unexplained = {node: why for node, why in found.unresolved.items() if why.startswith("no grid")}
+    unexplained = {node: why for node, why in found.unresolved.items() if why == UNEXPLAINED}
     confident &= ~np.isin(found.pairs, list(unexplained)).any(axis=1)
     return replace(found, confident=confident, unresolved=unexplained)
 

@@ -1,11 +1,10 @@
 """Susceptances from a few snapshots of angles and active power, in the DC model p = B θ."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pp_topoid._errors import InputError, check_choice, check_count
+from pp_topoid._errors import InputError, check_choice, check_count, check_flag, is_number
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.snapshots import basiri
@@ -78,11 +77,8 @@ def _row_solver(
 ) -> basiri.RowSolver:
     check_choice("solver", solver, basiri.SOLVERS)
     check_count("max_degree", max_degree)
-    if not isinstance(positive, bool | np.bool_):
-        raise InputError(f"positive is {positive!r}; give True or False.")
-    if threshold_pu is not None and not (
-        isinstance(threshold_pu, Real) and 0 <= float(threshold_pu) < np.inf
-    ):
+    check_flag("positive", positive)
+    if threshold_pu is not None and not (is_number(threshold_pu) and 0 <= threshold_pu < np.inf):
         raise InputError(f"threshold_pu is {threshold_pu!r}; give a susceptance of 0 or more.")
     free = np.full((problem.size, problem.size), not positive)
     if negative_pairs is not None:

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pp_topoid._errors import InputError, NotIdentifiableError, check_choice
+from pp_topoid._errors import (
+    InputError,
+    NotIdentifiableError,
+    check_choice,
+    check_flag,
+    check_fraction,
+)
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
@@ -40,12 +45,9 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ESTIMATORS)
-        for name in ("penalty", "threshold"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
-                raise InputError(f"{name} is {value!r}; give a number between 0 and 1, or None.")
-        if not isinstance(self.refine, bool | np.bool_):
-            raise InputError(f"refine is {self.refine!r}; give True or False.")
+        check_fraction("penalty", self.penalty)
+        check_fraction("threshold", self.threshold)
+        check_flag("refine", self.refine)
         if self.penalty is not None and self.estimator == "inverse":
             raise InputError("penalty needs estimator='graphical_lasso' or 'nodewise'.")
 

@@ -1,12 +1,11 @@
 """Susceptances from the covariance of the angles and the variances of the injections."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pp_topoid._errors import InputError, NotIdentifiableError
+from pp_topoid._errors import InputError, NotIdentifiableError, is_number
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.laplacian_root import fit_root
@@ -47,7 +46,7 @@ def power_deviations(p_std_mw: Any, node_of: Mapping[int, int], size: int) -> Ar
     by_bus = dict(p_std_mw.items()) if hasattr(p_std_mw, "items") else None
     values = [p_std_mw] if by_bus is None else list(by_bus.values())
     for value in values:
-        if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+        if not (is_number(value) and 0 <= value < np.inf):
             raise InputError(
                 f"p_std_mw holds {value!r}; give a standard deviation in MW, or a dict of them "
                 "by bus."
