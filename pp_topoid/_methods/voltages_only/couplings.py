@@ -39,18 +39,21 @@ def dimensions(voltages: Voltages) -> int:
     return int(voltages.free.sum() // (1 + voltages.circular) + voltages.held.sum())
 
 
-def denoised(voltages: Voltages) -> Array:
-    """The covariance less the stated noise, which would otherwise pass for branches."""
+def denoised(voltages: Voltages) -> tuple[Array, bool]:
+    """The covariance less the stated noise, which would otherwise pass for branches.
+
+    Also whether that was all of the noise.
+    """
     covariance = covariance_of(voltages)
     if voltages.noise is None or not voltages.noise.any():
-        return covariance
+        return covariance, voltages.noise is not None
     channel = np.nonzero(voltages.free)[1]
     shared = (channel[:, None] == channel) / voltages.held.sum(axis=0)[channel]
     levels = np.full(2, voltages.noise.mean()) if voltages.circular else voltages.noise
     noise = levels[channel] * (np.eye(len(channel)) + shared)
     # Never so much that a direction is left without variance.
-    share = np.linalg.eigvals(ridged_inverse(covariance) @ noise).real.max()
-    return covariance - noise * min(1, 0.7 / share)
+    removable = 0.7 / np.linalg.eigvals(ridged_inverse(covariance) @ noise).real.max()
+    return covariance - noise * min(1, removable), bool(removable >= 1)
 
 
 def couplings_of(voltages: Voltages, precision: Array) -> Couplings:

@@ -84,7 +84,7 @@ def _proposed(problem: Problem, voltages: Voltages, rule: Rule, options: Options
             f"{count} steps are too few to invert the covariance; give at least {needed}, or use "
             "estimator='nodewise'."
         )
-    covariance = cp.denoised(voltages) if count >= needed else cp.covariance_of(voltages)
+    covariance = cp.denoised(voltages)[0] if count >= needed else cp.covariance_of(voltages)
     precision = estimate_precision(
         covariance, count, options.estimator, options.penalty, problem.tick
     )

@@ -1,8 +1,10 @@
 """Susceptances from the covariance of the angles and the variances of the injections."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from pp_topoid._errors import InputError, NotIdentifiableError, is_number
@@ -14,6 +16,8 @@ from pp_topoid._methods.samples import independent_steps, on_nodes, ridged_inver
 from pp_topoid._methods.voltages_only import couplings as cp
 from pp_topoid._methods.voltages_only.slacks import merged_priors, split_ground
 from pp_topoid._methods.voltages_only.voltages import Voltages, read_voltages
+
+_SHORT_LOOP = 5
 
 
 def covariance_root(
@@ -65,7 +69,8 @@ def _estimate(problem: Problem, deviations: Array) -> Estimate:
     count, nodes = len(voltages.values), np.r_[free, voltages.ground]
     # An inverted sample covariance is too large by a known factor.
     left = 1 - (cp.dimensions(voltages) + 1) / count
-    precision = left * ridged_inverse(cp.denoised(voltages))
+    covariance, clean = cp.denoised(voltages)
+    precision = left * ridged_inverse(covariance)
     spread = np.c_[np.eye(len(free)), -np.ones(len(free))]
     known, allowed = (mask[np.ix_(nodes, nodes)] for mask in merged_priors(problem, voltages))
     fit = fit_root(
@@ -81,7 +86,9 @@ def _estimate(problem: Problem, deviations: Array) -> Estimate:
     number = np.zeros((problem.size,) * 2, np.int64)
     number[tuple(nodes[fit.pairs[new]].T)] = 1 + np.flatnonzero(new)
     number += number.T
-    sure = np.r_[False, fit.confident & fit.fits][number]
+    # Noise that is left in the angles fits as well as branches that skip a bus.
+    suspect = _in_short_loops(fit.pairs) & (not clean)
+    sure = np.r_[False, fit.confident & fit.fits & ~suspect][number]
     pairs, confident = split_ground(problem, voltages, number > 0, sure)
     order = number[np.triu(number) > 0] - 1
     notes = list(voltages.notes)
@@ -89,6 +96,11 @@ def _estimate(problem: Problem, deviations: Array) -> Estimate:
         notes.append(
             "No DC grid with these independent injections explains the angles, so no branch is "
             "confident and the reactances may be far off. Check p_std_mw, or use thresholding."
+        )
+    elif (suspect & new).any():
+        notes.append(
+            "Branches in short loops are not confident, since noise on the angles looks alike. "
+            "That takes stated noise that is small against the fluctuations, or noise='exact'."
         )
     alone = np.setdiff1d(free, nodes[fit.pairs])
     return Estimate(
@@ -101,6 +113,15 @@ def _estimate(problem: Problem, deviations: Array) -> Estimate:
         unresolved=dict.fromkeys(alone.tolist(), "none of its branches stands out; add steps"),
         notes=notes,
     )
+
+
+def _in_short_loops(pairs: Array) -> Array:
+    graph = nx.Graph(pairs.tolist())
+    number = {frozenset(pair): row for row, pair in enumerate(pairs.tolist())}
+    looped = np.zeros(len(pairs), bool)
+    for loop in nx.simple_cycles(graph, length_bound=_SHORT_LOOP):
+        looped[[number[frozenset(pair)] for pair in pairwise([*loop, loop[0]])]] = True
+    return looped
 
 
 def _check(problem: Problem, voltages: Voltages, free: Array, deviations: Array) -> None:
