@@ -143,7 +143,7 @@ def single_snapshot(path):
     print(f"\nTwo regions of case30 from one snapshot:\n{result}\n{pt.compare(net, recovered)}")
 
     figure, (graph, knowledge) = plt.subplots(1, 2, figsize=(11, 5.4), layout="constrained")
-    pt.plot_result(known, result, ax=graph)
+    pt.plot_result(known, result, axes=graph)
     is_open = np.zeros((len(net.bus), len(net.bus)))
     for region in REGIONS:
         is_open[np.ix_(region, region)] = 1

@@ -1,46 +1,39 @@
 """Find a power grid's topology and line parameters from measurements."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
 # Names load on first use: importing pandapower takes seconds, and `--help` should not.
-_HOMES = {
-    "Comparison": "_network.comparison",
-    "InputError": "_errors",
-    "Measurements": "_data.measurements",
-    "Noise": "_data.noise",
-    "NotIdentifiableError": "_errors",
-    "Result": "_data.result",
-    "TopoidError": "_errors",
-    "TopoidWarning": "_errors",
-    "compare": "_network.compare",
-    "hide": "_network.hide",
-    "identify": "_identify.identify",
-    "plot_comparison": "_edges.plot_grids",
-    "plot_impedances": "_edges.plot_parameters",
-    "plot_matrices": "_edges.plot_parameters",
-    "simulate": "_network.simulate",
-    "sweep": "_edges.studies",
-    "fewest_snapshots": "_edges.studies",
-    "plot_sweep": "_edges.plot_studies",
-    "write_back": "_network.write_back",
-    "read_measurements": "_edges.files.reading",
-    "save_measurements": "_edges.files.stored",
-    "read_net": "_edges.files.nets",
-    "from_matpower": "_edges.files.cases",
-    "to_matpower": "_edges.files.cases",
-    "plot_result": "_edges.plot_grids",
-    "write_report": "_edges.report",
-    "guaranteed_branches": "_network.guarantees",
-    "kron_reduce": "_network.kron",
-    "identify_switches": "_identify.switch_states",
-    "SwitchResult": "_identify.switch_states",
+_NAMES_IN = {
+    "_data.measurements": ["Measurements"],
+    "_data.noise": ["Noise"],
+    "_data.result": ["Result"],
+    "_edges.files.cases": ["from_matpower", "to_matpower"],
+    "_edges.files.nets": ["read_net"],
+    "_edges.files.reading": ["read_measurements"],
+    "_edges.files.stored": ["save_measurements"],
+    "_edges.plot_grids": ["plot_comparison", "plot_result"],
+    "_edges.plot_parameters": ["plot_impedances", "plot_matrices"],
+    "_edges.plot_studies": ["plot_sweep"],
+    "_edges.report": ["write_report"],
+    "_edges.studies": ["fewest_snapshots", "sweep"],
+    "_errors": ["InputError", "NotIdentifiableError", "TopoidError", "TopoidWarning"],
+    "_identify.identify": ["identify"],
+    "_identify.switch_states": ["SwitchResult", "identify_switches"],
+    "_network.compare": ["compare"],
+    "_network.comparison": ["Comparison"],
+    "_network.guarantees": ["guaranteed_branches"],
+    "_network.hide": ["hide"],
+    "_network.kron": ["kron_reduce"],
+    "_network.simulate": ["simulate"],
+    "_network.write_back": ["write_back"],
 }
+_HOMES = {name: home for home, names in _NAMES_IN.items() for name in names}
 __all__ = sorted(_HOMES)
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from pp_topoid._data.measurements import Measurements as Measurements
     from pp_topoid._data.noise import Noise as Noise
     from pp_topoid._data.result import Result as Result
@@ -71,12 +64,12 @@ if TYPE_CHECKING:
     from pp_topoid._network.kron import kron_reduce as kron_reduce
     from pp_topoid._network.simulate import simulate as simulate
     from pp_topoid._network.write_back import write_back as write_back
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'pp_topoid' has no attribute {name!r}")
-    return getattr(import_module(f"pp_topoid.{_HOMES[name]}"), name)
+else:
+    # Hidden from type checkers, which would otherwise accept any misspelt name.
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pp_topoid' has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"pp_topoid.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -34,7 +34,7 @@ def test_counts_scores_and_errors_by_hand():
     assert comparison.f1 == pytest.approx(10 / 13)
     table = comparison.branches.set_index(["from_bus", "to_bus"])
     true = net.line.loc[line_between(net, 25, 9)]
-    assert table.loc[(9, 25), ["r_true_ohm", "x_ohm", "error_percent"]].tolist() == pytest.approx(
+    assert table.loc[(9, 25), ["true_r_ohm", "x_ohm", "error_percent"]].tolist() == pytest.approx(
         [true.r_ohm_per_km, 1.1 * true.x_ohm_per_km, 10]
     )
     expected = solved(other).res_bus - solved(net).res_bus

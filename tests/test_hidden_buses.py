@@ -10,6 +10,7 @@ from nets import example, feeder, pairs_in, random_tree
 
 import pp_topoid as pt
 from pp_topoid._identify.prepare import build_problem
+from pp_topoid._methods.estimate import UNEXPLAINED
 from pp_topoid._methods.hidden_buses import attempt
 from pp_topoid._methods.hidden_buses.cliques import hidden_tree
 from pp_topoid._network.grid import Grid
@@ -127,8 +128,8 @@ def test_error_bars_hold_under_noise():
         assert comparison.f1 == 1
         both = result.branches.merge(comparison.branches, how="cross")
         both = both[np.isclose(both.r_ohm_x, both.r_ohm_y, rtol=1e-4, atol=0)]
-        scores += list((both.r_ohm_x - both.r_true_ohm) / both.r_std_ohm)
-        scores += list((both.x_ohm_x - both.x_true_ohm) / both.x_std_ohm)
+        scores += list((both.r_ohm_x - both.true_r_ohm) / both.r_std_ohm)
+        scores += list((both.x_ohm_x - both.true_x_ohm) / both.x_std_ohm)
     assert len(scores) >= 42
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
@@ -315,3 +316,11 @@ def test_odd_data_go_on_to_the_next_method(damage):
 def test_wrong_options_are_refused(options, message):
     with pytest.raises(pt.InputError, match=message):
         recover(feeder(FORKS, idle=IDLE), IDLE, method="hidden_buses", **options)
+
+
+def test_the_likelihood_marks_unexplained_readings_as_the_refit_expects():
+    net = feeder(FORKS)
+    measured = simulate(net, noise=FINE)
+    measured.p_mw[8] += 0.3 * measured.p_mw[4]
+    _, result = recover(net, [], measured, method="likelihood")
+    assert UNEXPLAINED in result.unresolved_buses.values()

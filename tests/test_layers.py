@@ -28,8 +28,12 @@ BARRED_LIBRARIES = {
     "_identify": {"matplotlib", "cvxpy", "sklearn"},
     "_edges": {"cvxpy", "sklearn"},
 }
-# Helpers that hold no estimator.
-METHODS_FOR_EDGES = {"arrays", "threads"}
+# All that the edges use below them beside the public API and the data model's constants.
+PRIVATE_FOR_EDGES = {
+    "_methods": {"arrays", "threads"},
+    "_network": {"nets", "grid", "geodata", "matpower"},
+    "_identify": {"table", "readings"},
+}
 
 
 def imports_of(layer):
@@ -59,9 +63,10 @@ def test_a_layer_imports_only_those_below_it(layer):
             assert layer == "_edges" if is_public else inner[0] in allowed, (module, inner)
 
 
-def test_the_edges_reach_no_estimator():
-    used = {name[2] for _, name in imports_of("_edges") if name[1:2] == ["_methods"]}
-    assert used <= METHODS_FOR_EDGES
+def test_the_edges_use_the_public_api_and_a_few_helpers():
+    for module, (library, layer, *inner) in (each for each in imports_of("_edges") if each[1][1:]):
+        if library == "pp_topoid" and layer in PRIVATE_FOR_EDGES:
+            assert inner[0] in PRIVATE_FOR_EDGES[layer], (module, inner)
 
 
 def test_one_module_touches_pandapowers_private_data():
@@ -74,3 +79,10 @@ def test_one_module_touches_pandapowers_private_data():
 @pytest.mark.parametrize("name", pt.__all__)
 def test_each_public_name_loads_and_is_documented(name):
     assert getattr(pt, name).__doc__
+
+
+def test_type_checkers_see_the_same_names_as_python():
+    source = (PACKAGE / "__init__.py").read_text(encoding="utf-8")
+    typed = re.findall(r"from pp_topoid\.(\S+) import (\w+) as \2$", source, re.MULTILINE)
+    assert {name: home for home, name in typed} == pt._HOMES
+    assert not [name for name in vars(pt) if name[0] != "_"]

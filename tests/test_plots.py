@@ -5,6 +5,7 @@ import json
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from awkward import add_line, assert_same_net, awkward, line_between
 from matplotlib.collections import LineCollection
@@ -100,3 +101,22 @@ def test_a_grid_without_branches():
 def test_bad_axes(axes):
     with pytest.raises(pt.InputError, match="2 matplotlib axes"):
         pt.plot_comparison(awkward(), awkward(), axes=axes)
+
+
+def test_every_plot_takes_axes_as_subplots_returns_them():
+    net = awkward()
+    known, seen = pt.hide(net, pt.simulate(net, 25, seed=0), lines="all")
+    result = pt.identify(known, seen)
+    table = pd.DataFrame({"method": "auto", "noise": "none", "n_steps": [9, 25], "f1": [0.5, 1]})
+    for plot, arguments, count in (
+        (pt.plot_result, (known, result), 1),
+        (pt.plot_sweep, (table,), 1),
+        (pt.plot_comparison, (net, result), 2),
+        (pt.plot_impedances, (net, result), 2),
+        (pt.plot_matrices, (net, result), 3),
+    ):
+        for squeeze in (True, False):
+            figure, axes = plt.subplots(count, 1, squeeze=squeeze)
+            assert plot(*arguments, axes=axes) is figure
+    with pytest.raises(pt.InputError, match="True or False"):
+        pt.plot_result(known, result, bus_labels="no")

@@ -93,8 +93,8 @@ def test_methods_share_their_readings_and_get_no_others(net, given):
 
 
 def test_the_noise_can_be_kept_from_the_methods(net, given):
-    for state_noise in (True, False):
-        pt.sweep(net, "least_squares", n_steps=20, noise="pmu", state_noise=state_noise)
+    for noise_stated in (True, False):
+        pt.sweep(net, "least_squares", n_steps=20, noise="pmu", noise_stated=noise_stated)
     assert [each.noise for each in given] == [pt.Noise.preset("pmu"), None]
     assert given[0].vm_pu.equals(given[1].vm_pu)
 
@@ -209,7 +209,7 @@ def test_progress_counts_runs(net, monkeypatch, capsys):
         ({"noise": {"vm_pu": 1e-4}}, "noise is a dict"),
         ({"seeds": 0}, "seeds is 0"),
         ({"seeds": [-1]}, "seeds holds -1"),
-        ({"state_noise": "no"}, "True or False"),
+        ({"noise_stated": "no"}, "True or False"),
         ({"simulate": {"seed": 1}}, "no option seed"),
         ({"simulate": {"spread": 3}}, "spread is 3"),
         ({"hide": {"lines": [99]}, "n_steps": 2}, "lines names 99"),

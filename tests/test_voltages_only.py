@@ -159,20 +159,32 @@ def test_theorem_11_holds_with_triangles():
 
 def test_covariance_root_gives_reactances_from_stated_or_measured_variances():
     net = feeder([*TREE, (1, 3)], sn_mva=7.0)
-    measured = pt.simulate(net, 6000, model="dc", seed=0)
-    angles = pt.Measurements(va_degree=measured.va_degree)
+    measured = pt.simulate(net, 6000, model="dc", noise="exact", seed=0)
+    angles = pt.Measurements(va_degree=measured.va_degree, noise="exact")
     stated = {"p_std_mw": net.load.set_index("bus").p_mw * 0.2 / np.sqrt(3)}
     for data, options in ((measured, {}), (angles, stated)):
         result = pt.identify(blank(net), data, method="covariance_root", **options)
         comparison = pt.compare(net, result)
         assert comparison.f1 == 1 and result.branches.confident.sum() >= 8
-        off = comparison.found.x_ohm - comparison.found.x_true_ohm
+        off = comparison.found.x_ohm - comparison.found.true_x_ohm
         assert (abs(off) < 4 * result.branches.x_std_ohm).all()
         assert comparison.found.error_percent.max() < 10
     wrong = pt.identify(blank(net), angles, method="covariance_root", p_std_mw=0.1)
     assert not wrong.branches.confident.any()
     with pytest.raises(pt.InputError, match="give p_std_mw"):
         pt.identify(blank(net), angles, method="covariance_root")
+
+
+@pytest.mark.parametrize(("steps", "degrees"), [(100, 0.2), (2000, 0.05), (2000, 0.2)])
+@pytest.mark.parametrize("stated", [True, False])
+def test_covariance_root_does_not_take_noise_for_branches(steps, degrees, stated):
+    net, noise = feeder(TREE, sn_mva=7.0), pt.Noise(va_degree=degrees)
+    for seed in range(3):
+        options = {"model": "dc", "excitation": "random_injections", "seed": seed}
+        measured = pt.simulate(net, steps, noise=noise, **options).select("va_degree", "p_mw")
+        measured.noise = noise if stated else None
+        found = pt.identify(blank(net), measured, method="covariance_root").branches
+        assert pairs_in(found[found.confident]) <= pairs_in(net.line)
 
 
 @pytest.mark.parametrize("estimator", ["inverse", "graphical_lasso", "nodewise"])

@@ -7,9 +7,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from pp_topoid._data.result import Result, check_result
+from pp_topoid import Result, compare
+from pp_topoid._data.result import check_result
 from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_row, figure_of
-from pp_topoid._network.compare import compare
+from pp_topoid._errors import check_flag
 from pp_topoid._network.geodata import Positions, completed_positions, stored_positions
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, check_net
@@ -60,8 +61,8 @@ def plot_comparison(
     everything.add_nodes_from(comparison.buses)
     positions = completed_positions(everything, positions)
 
+    labelled = _is_labelled(bus_labels, positions)
     left, right = axes_row(axes, 2, (12, 6))
-    labelled = len(positions) <= _MOST_LABELS if bus_labels is None else bus_labels
     discovered = set(comparison.matched_buses.values())
     slacks = _slack_labels(Grid.of(net))
     invented = discovered - set(net.bus.index)
@@ -81,13 +82,17 @@ def plot_comparison(
 
 
 def plot_result(
-    net: Net, result: Result, *, ax: "Axes | None" = None, bus_labels: bool | None = None
+    net: Net,
+    result: Result,
+    *,
+    axes: "Axes | Sequence[Axes] | None" = None,
+    bus_labels: bool | None = None,
 ) -> "Figure":
     """Draw a result without an original: doubtful branches dashed, unresolved buses ringed.
 
     Args:
         net: The net that was given to `identify`. Its branches are drawn as known.
-        ax: Matplotlib axes to draw on. The default is a new figure.
+        axes: One matplotlib axes to draw on. The default is a new figure.
         bus_labels: Write the bus indices. The default is to do so up to 60 buses.
     """
     check_net(net)
@@ -104,7 +109,8 @@ def plot_result(
         graph.add_edges_from(zip(rows.from_bus, rows.to_bus, strict=True))
     positions = completed_positions(graph, stored_positions(net))
 
-    (ax,) = axes_row(None if ax is None else [ax], 1, (9, 6))
+    labelled = _is_labelled(bus_labels, positions)
+    (ax,) = axes_row(axes, 1, (9, 6))
     for status, rows in groups.items():
         if len(rows):
             _draw_branches(ax, rows, positions, f"{status} ({len(rows)})", **_STYLES[status])
@@ -113,10 +119,16 @@ def plot_result(
         "discovered bus": set(result.discovered_buses.index),
         "unresolved bus": set(result.unresolved_buses),
     }
-    labelled = len(positions) <= _MOST_LABELS if bus_labels is None else bus_labels
     _draw_buses(ax, positions, marks, labelled)
     _finish(ax, positions)
     return figure_of([ax])
+
+
+def _is_labelled(bus_labels: bool | None, positions: Positions) -> bool:
+    if bus_labels is None:
+        return len(positions) <= _MOST_LABELS
+    check_flag("bus_labels", bus_labels)
+    return bus_labels
 
 
 def _draw_branches(

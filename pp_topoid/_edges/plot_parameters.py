@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pp_topoid._data.result import Result
+from pp_topoid import Result, compare
 from pp_topoid._edges.plot_style import BLUE, GREY, axes_row, figure_of
 from pp_topoid._errors import InputError
-from pp_topoid._network.compare import compare
 from pp_topoid._network.nets import Net
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ def plot_impedances(
         found = found.merge(bars, how="left")
     row = axes_row(axes, 2, (10, 4.8))
     for ax, symbol, title in zip(row, "rx", ("Resistance", "Reactance"), strict=True):
-        true, got = found[f"{symbol}_true_ohm"], found[f"{symbol}_ohm"]
+        true, got = found[f"true_{symbol}_ohm"], found[f"{symbol}_ohm"]
         std = found.get(f"{symbol}_std_ohm")
         bar = None if std is None else 2 * std.where(np.isfinite(std), 0)
         ax.errorbar(true, got, bar, fmt="o", color=BLUE, markersize=4, elinewidth=1)

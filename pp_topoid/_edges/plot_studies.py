@@ -46,7 +46,7 @@ def plot_sweep(
     y: str = "f1",
     *,
     x: str | None = None,
-    axes: "Sequence[Axes] | None" = None,
+    axes: "Axes | Sequence[Axes] | None" = None,
 ) -> "Figure":
     """One curve per method: the mean over the seeds, in a band from the least to the greatest.
 

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_topoid import __version__
-from pp_topoid._data.result import Result, check_result
+from pp_topoid import Result, __version__, compare, write_back
+from pp_topoid._data.result import check_result
 from pp_topoid._edges import report_html as html
 from pp_topoid._edges.files import disk
 from pp_topoid._edges.files.headers import text_of
 from pp_topoid._edges.plot_grids import plot_comparison, plot_result
 from pp_topoid._edges.plot_parameters import plot_impedances
 from pp_topoid._errors import listed
-from pp_topoid._network.compare import compare
 from pp_topoid._network.nets import Net, check_net
-from pp_topoid._network.write_back import write_back
 
 _INTERVAL = 1.96  # standard deviations that hold 95%
 _MODELS = {
@@ -57,7 +55,7 @@ def report_page(net: Net, result: Result, original: Net | None) -> str:
         return str(index) + (f" <bdi>{escape(name)}</bdi>" if name not in ("", str(index)) else "")
 
     picture = _picture(
-        "The recovered grid", 1, (9, 6), lambda axes: plot_result(net, result, ax=axes[0])
+        "The recovered grid", 1, (9, 6), lambda axes: plot_result(net, result, axes=axes)
     )
     sections = [
         _summary(result),
@@ -121,6 +119,7 @@ def _branches(result: Result, bus: Callable[[int], str]) -> str:
                     html.error_bar(each, widest) for each in shares
                 ]
     for column, heading, usual in (
+        ("r_effective_ohm", "R + X·Q/P (Ω)", np.inf),  # shown if there is any
         ("c_nf", "C (nF)", 0),
         ("ratio", "Ratio", 1),
         ("shift_degree", "Shift (°)", 0),
@@ -129,7 +128,7 @@ def _branches(result: Result, bus: Callable[[int], str]) -> str:
             columns[heading] = map(html.number, table[column])
     if result.model == "topology":
         columns["Weight"] = map(html.number, table.weight)
-        caption = "Weights are relative strengths; these data give no impedances."
+        caption = "Weights are relative strengths; these data do not give R and X."
     else:
         caption = (
             "Ohms refer to the from-bus's voltage. ± and the bars are 95% intervals, where the "

@@ -106,6 +106,7 @@ def _branch_table(
             "shift_degree": np.degrees(shift.real) + 0.0 if has_shift else unknown,
             "asymmetry": np.expm1(-2 * shift.imag) + 0.0 if has_shift else unknown,
             "weight": abs(estimate.admittance),
+            "r_effective_ohm": unknown,
             **{name: values * base_ohm for name, values in estimate.impedance_columns.items()},
         }
     )

@@ -32,7 +32,7 @@ class Estimate:
         discovered_vn_kv: The voltage level of each discovered node.
         unresolved: Node to reason, worded for the user.
         set_aside: Quantity ("vm", "va", "p", "q") to a mask, steps by nodes, of rejected readings.
-        impedance_columns: More per-unit impedances per branch, by a column name ending in _ohm.
+        impedance_columns: Per-unit values for other _ohm columns of the result, by name.
     """
 
     model: Literal["ac", "dc", "topology"]

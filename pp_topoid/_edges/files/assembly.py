@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_topoid._data.measurements import BUS_QUANTITIES, Measurements
+from pp_topoid import Measurements
+from pp_topoid._data.measurements import BUS_QUANTITIES
 from pp_topoid._edges.files import disk, times
 from pp_topoid._edges.files.blocks import Block
 from pp_topoid._edges.files.buses import match_buses

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_topoid._data.measurements import BUS_QUANTITIES, FLOW_KEYS, Measurements
-from pp_topoid._data.noise import Noise, as_noise
+from pp_topoid import Measurements, Noise
+from pp_topoid._data.measurements import BUS_QUANTITIES, FLOW_KEYS
+from pp_topoid._data.noise import as_noise
 from pp_topoid._edges.files import disk, stored
 from pp_topoid._edges.files.assembly import assemble
 from pp_topoid._edges.files.blocks import Block, blocks_of

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_topoid._data.measurements import BRANCH_SIDES, Measurements, flow_columns
+from pp_topoid import Measurements
+from pp_topoid._data.measurements import BRANCH_SIDES, flow_columns
 from pp_topoid._errors import InputError, listed, warn
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_topoid._data.measurements import Measurements, bus_tables, transformed
-from pp_topoid._data.noise import Noise
+from pp_topoid import Measurements, Noise
+from pp_topoid._data.measurements import bus_tables, transformed
 from pp_topoid._edges.files import disk
 from pp_topoid._errors import InputError
 

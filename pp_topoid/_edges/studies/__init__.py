@@ -19,7 +19,7 @@ def sweep(
     n_steps: int | Iterable[int] = 1000,
     noise: Noises = None,
     seeds: int | Iterable[int] = 1,
-    state_noise: bool = True,
+    noise_stated: bool = True,
     simulate: Options | None = None,
     hide: Options | None = None,
     n_jobs: int | None = None,
@@ -39,7 +39,7 @@ def sweep(
         n_steps: One number of steps or several.
         noise: A `Noise`, a preset's name or None, or a list of those.
         seeds: How many seeds, counted from 0, or a list of them.
-        state_noise: False leaves the methods to estimate the noise.
+        noise_stated: False leaves the methods to estimate the noise.
         simulate: Options of `simulate`, such as `{"spread": 0.5}`. A "model" holds for all methods.
         hide: Options of `hide`. The default is `{"branches": "all"}`.
         n_jobs: The number of workers; -1 is one per core. The default is what
@@ -51,7 +51,7 @@ def sweep(
         (the data determine nothing) or "failed"; whether the topology is `exact`; further scores,
         which are missing unless the status is "ok"; and a `message` with the notes or the error.
     """
-    plan = planned(net, methods, noise, seeds, state_noise, simulate, hide)
+    plan = planned(net, methods, noise, seeds, noise_stated, simulate, hide)
     models = dict.fromkeys(each.model for each in plan.contestants)
     groups = [[each for each in plan.contestants if each.model == model] for model in models]
     settings = product(step_counts(n_steps), plan.noises, plan.seeds, groups)
@@ -67,7 +67,7 @@ def fewest_snapshots(
     tolerance: float | None = None,
     noise: Noises = None,
     seeds: int | Iterable[int] = 1,
-    state_noise: bool = True,
+    noise_stated: bool = True,
     simulate: Options | None = None,
     hide: Options | None = None,
     n_jobs: int | None = None,
@@ -88,7 +88,7 @@ def fewest_snapshots(
         The columns of `sweep` for the run with the fewest steps, which are in `n_steps`. That is
         missing if the whole series was too short, and the scores are then those of all its steps.
     """
-    plan = planned(net, methods, noise, seeds, state_noise, simulate, hide)
+    plan = planned(net, methods, noise, seeds, noise_stated, simulate, hide)
     check_count("max_steps", max_steps)
     check_fraction("tolerance", tolerance)
     searches = [

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pp_topoid import Noise, hide, identify, simulate
 from pp_topoid._data.measurements import BUS_QUANTITIES
-from pp_topoid._data.noise import Noise, as_noise
+from pp_topoid._data.noise import as_noise
 from pp_topoid._errors import (
     InputError,
     check_choice,
@@ -15,12 +16,9 @@ from pp_topoid._errors import (
     listed,
     options_of,
 )
-from pp_topoid._identify.identify import identify
 from pp_topoid._identify.readings import TABLE_OF
 from pp_topoid._identify.table import METHODS
-from pp_topoid._network.hide import hide
 from pp_topoid._network.nets import Net, check_net
-from pp_topoid._network.simulate import simulate
 
 Options = Mapping[str, Any]
 Methods = str | Iterable[str] | Mapping[str, Options]
@@ -50,7 +48,7 @@ class Plan:
     contestants: list[Contestant]
     noises: dict[str, Noise | None]
     seeds: list[int]
-    state_noise: bool
+    noise_stated: bool
     simulation: dict[str, Any]
     hiding: dict[str, Any]
 
@@ -60,19 +58,19 @@ def planned(
     methods: Methods,
     noise: Noises,
     seeds: int | Iterable[int],
-    state_noise: bool,
+    noise_stated: bool,
     simulation: Options | None,
     hiding: Options | None,
 ) -> Plan:
     check_net(net)
-    check_flag("state_noise", state_noise)
+    check_flag("noise_stated", noise_stated)
     simulation = _checked_options("simulate", simulation, _keywords(simulate))
     hiding = _checked_options("hide", hiding, _keywords(hide)) or {"branches": "all"}
     model = simulation.pop("model", None)
     if model is None and simulation.get("excitation", "elements") != "elements":
         model = "dc"
     contestants = [_contestant(*each, model) for each in _options_by_label(methods).items()]
-    return Plan(net, contestants, _noises(noise), _seeds(seeds), state_noise, simulation, hiding)
+    return Plan(net, contestants, _noises(noise), _seeds(seeds), noise_stated, simulation, hiding)
 
 
 def step_counts(n_steps: int | Iterable[int]) -> list[int]:

@@ -4,18 +4,12 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pp_topoid._data.measurements import Measurements, quantities_of
-from pp_topoid._data.noise import Noise
-from pp_topoid._data.result import Result
+from pp_topoid import Comparison, Measurements, Noise, Result, compare, hide, identify, simulate
+from pp_topoid._data.measurements import quantities_of
 from pp_topoid._edges.studies.plan import Contestant, Plan
 from pp_topoid._errors import NotIdentifiableError
-from pp_topoid._identify.identify import identify
 from pp_topoid._identify.table import METHODS
-from pp_topoid._network.compare import compare
-from pp_topoid._network.comparison import Comparison
-from pp_topoid._network.hide import hide
 from pp_topoid._network.nets import Net
-from pp_topoid._network.simulate import simulate
 
 Row = dict[str, Any]
 
@@ -78,7 +72,7 @@ class Trial:
             progress=False,
             **plan.simulation,
         )
-        if not plan.state_noise:
+        if not plan.noise_stated:
             measured.noise = None
         return hide(plan.net, measured, **plan.hiding)
 
