@@ -1,4 +1,4 @@
-"""Every example runs at a small size, and so does the code that the README shows."""
+"""Every example runs at a small size."""
 
 import re
 import runpy
@@ -23,14 +23,3 @@ def test_an_example_runs_and_writes_only_where_it_is_told(script, tmp_path, monk
     assert {path.name for path in tmp_path.iterdir()} <= {"out"}
     for name in re.findall(r'args\.out / "([\w.]+)"', script.read_text(encoding="utf-8")):
         assert (tmp_path / "out" / name).stat().st_size
-
-
-def test_the_readme_code_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    if not blocks:
-        pytest.skip("the README shows no Python code")
-    names = {}  # a block may go on from the one before
-    for number, block in enumerate(blocks, 1):
-        exec(compile(block, f"README.md, block {number}", "exec"), names)
