@@ -137,3 +137,12 @@ def test_bad_input_is_named():
         pt.identify_switches(records, measured, switches="all")
     with pytest.raises(pt.NotIdentifiableError, match="none of them checks another"):
         pt.identify_switches(records, measured.select("va_degree"))
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+@pytest.mark.parametrize("noise", ["exact", "micro_pmu"])
+def test_flow_meters_on_open_lines_cost_no_confidence(model, noise):
+    records = example("case33bw")
+    _, measured = snapshot(records, "line", [], (), model=model, noise=noise)
+    states = pt.identify_switches(records, measured).states
+    assert states.confident.all() and not states.changed.any()

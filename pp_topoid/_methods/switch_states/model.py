@@ -19,8 +19,9 @@ from pp_topoid._methods.problem import NoiseLevels
 _FIRM = 1e-2
 # No meter resolves a power better than its class times this share of a typical reading.
 _RANGE_FLOOR = 1e-2
-# In per unit: a prior so wide that it fixes only what nothing else does.
-_WIDE = 1e3
+# In per unit: priors so wide that they fix only what nothing else does. A wider one on the voltage
+# of an open line would drown the effect of closing it in rounding errors.
+_WIDE_VOLTAGE, _WIDE_CURRENT = 3.0, 1e3
 _LARGEST_STEP = 0.3
 _ITERATIONS = 15
 
@@ -81,14 +82,14 @@ class Linearised:
             first ones of the system, in the same order.
     """
 
-    def __init__(self, rows: list[Rows], flipped: Rows) -> None:
+    def __init__(self, rows: list[Rows], flipped: Rows, prior_std: Array) -> None:
         jacobian = sp.vstack([each.jacobian for each in rows], format="csr")
         residual = np.concatenate([each.residual for each in rows])
         self.n_rows, unknowns = jacobian.shape
         system = sp.block_array(
             [
                 [sp.eye_array(self.n_rows), jacobian],
-                [jacobian.T, -sp.eye_array(unknowns) / _WIDE**2],
+                [jacobian.T, -sp.diags_array(prior_std**-2)],
             ],
             format="csc",
         )
@@ -125,6 +126,8 @@ class Estimator:
         self.firm_current = _FIRM * noise.power * self.power_floor
         self.firm_voltage = _FIRM**2 * (noise.va if grid.dc else min(noise.vm, noise.va))
         count = len(grid.gates)
+        wide = np.repeat([_WIDE_VOLTAGE, _WIDE_CURRENT], [grid.size, count])
+        self.prior_std = np.tile(wide, 1 if grid.dc else 2)
         unknowns = sp.eye_array(grid.size + count, format="csr")
         self.voltage, current = unknowns[: grid.size], unknowns[grid.size :]
         drop = incidence(grid.gates, grid.size).T @ self.voltage
@@ -164,7 +167,7 @@ class Estimator:
             grid.idle_current / self.firm_current, state, grid.idle_offset / self.firm_current
         )
         readings = self._dc_readings(step, state) if grid.dc else self._ac_readings(step, state)
-        return Linearised([present, idle, *readings], flipped)
+        return Linearised([present, idle, *readings], flipped, self.prior_std)
 
     def _linear(self, matrix: sp.csr_array, state: Array, offset: Array | float = 0.0) -> Rows:
         residual = -(matrix @ state + offset)
