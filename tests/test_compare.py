@@ -150,3 +150,9 @@ def test_bad_arguments():
         comparison.is_faithful(-1)
     with pytest.raises(pt.InputError, match="only 6 buses"):
         comparison.eigenvectors(7)
+
+
+def test_large_errors_are_printed_without_an_exponent():
+    net, other = awkward(), awkward()
+    other.line.length_km *= 20
+    assert "median error 1900%, worst 1900%" in repr(pt.compare(net, other))

@@ -186,3 +186,27 @@ def test_a_word_is_not_taken_for_a_flag(study):
     ):
         with pytest.raises(pt.InputError, match="True or False"):
             call()
+
+
+def test_mixing_up_the_known_net_and_the_original_does_not_pass(study, tmp_path):
+    known, seen = study
+    result = pt.identify(known, seen)
+    for call in (
+        pt.write_back,
+        pt.plot_result,
+        lambda *both: pt.write_report(*both, tmp_path / "r"),
+    ):
+        with pytest.raises(pt.InputError, match="pass the net that was given to identify"):
+            call(awkward(), result)
+    with pytest.warns(pt.TopoidWarning, match="pass the original"):
+        pt.compare(known, result)
+
+
+def test_likely_slips_are_named(study):
+    known, seen = study
+    with pytest.raises(pt.InputError, match=r"set measurements\.noise"):
+        pt.identify(known, seen, noise="pmu")
+    with pytest.raises(pt.InputError, match="one by one"):
+        seen.select(["vm_pu", "p_mw"])
+    with pytest.raises(pt.InputError, match="std_type='NAYY' is unknown"):
+        pt.write_back(known, pt.identify(known, seen), std_type="NAYY")

@@ -31,7 +31,7 @@ BARRED_LIBRARIES = {
 # All that the edges use below them beside the public API and the data model's constants.
 PRIVATE_FOR_EDGES = {
     "_methods": {"arrays", "threads"},
-    "_network": {"nets", "grid", "geodata", "matpower"},
+    "_network": {"nets", "grid", "geodata", "origin", "matpower"},
     "_identify": {"table", "readings"},
 }
 

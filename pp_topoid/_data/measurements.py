@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_topoid._data.noise import Noise, as_noise
+from pp_topoid._data.noise import Noise, as_noise, in_words
 from pp_topoid._data.tables import checked_table
 from pp_topoid._errors import InputError, check_positive, listed
 
@@ -125,6 +125,8 @@ class Measurements:
         `select("vm_pu", "p_mw", "q_mvar")` is what smart meters would see. The name `"flows"`
         keeps the branch flows. Without names, all quantities stay.
         """
+        if not all(isinstance(name, str) for name in quantities):
+            raise InputError("Give the names one by one, as in select('vm_pu', 'p_mw').")
         present = quantities_of(self)
         if absent := [name for name in quantities if name not in present]:
             raise InputError(f"There is no {listed(absent)}; choose from {listed(present)}.")
@@ -139,10 +141,11 @@ class Measurements:
 
     def __repr__(self) -> str:
         names = ", ".join(quantities_of(self))
+        noise = as_noise(self.noise)
         diverged = f", {len(self.diverged_steps)} steps diverged" if self.diverged_steps else ""
         return (
             f"<Measurements: {len(self.steps)} steps, {len(self.buses)} buses ({names}), "
-            f"{self.noise or 'noise not stated'}{diverged}>"
+            f"noise {in_words(noise) if noise else 'not stated'}{diverged}>"
         )
 
 

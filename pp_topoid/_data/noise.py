@@ -44,6 +44,10 @@ PRESETS = {
 }
 
 
+def in_words(noise: Noise) -> str:
+    return f"{noise.vm_pu:.3g} pu, {noise.va_degree:.3g}°, {noise.power_percent:.3g}%"
+
+
 def as_noise(noise: Noise | str | None) -> Noise | None:
     if noise is None or isinstance(noise, Noise):
         return noise

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pp_topoid import Result, compare
-from pp_topoid._data.result import check_result
 from pp_topoid._edges.plot_style import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_row, figure_of
 from pp_topoid._errors import check_flag
 from pp_topoid._network.geodata import Positions, completed_positions, stored_positions
 from pp_topoid._network.grid import Grid
-from pp_topoid._network.nets import Net, check_net
+from pp_topoid._network.nets import Net
+from pp_topoid._network.origin import check_origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,8 +95,7 @@ def plot_result(
         axes: One matplotlib axes to draw on. The default is a new figure.
         bus_labels: Write the bus indices. The default is to do so up to 60 buses.
     """
-    check_net(net)
-    check_result(result)
+    check_origin(net, result)
     grid, new = Grid.of(net), result.branches
     groups = {
         "known": pd.DataFrame(grid.joined_buses(), None, ["from_bus", "to_bus"]),

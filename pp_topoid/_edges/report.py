@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_topoid import Result, __version__, compare, write_back
-from pp_topoid._data.result import check_result
+from pp_topoid._data.noise import in_words
 from pp_topoid._edges import report_html as html
 from pp_topoid._edges.files import disk
 from pp_topoid._edges.files.headers import text_of
@@ -18,6 +18,7 @@ from pp_topoid._edges.plot_grids import plot_comparison, plot_result
 from pp_topoid._edges.plot_parameters import plot_impedances
 from pp_topoid._errors import listed
 from pp_topoid._network.nets import Net, check_net
+from pp_topoid._network.origin import check_origin
 
 _INTERVAL = 1.96  # standard deviations that hold 95%
 _MODELS = {
@@ -43,8 +44,7 @@ def write_report(
 
 
 def report_page(net: Net, result: Result, original: Net | None) -> str:
-    check_net(net)
-    check_result(result)
+    check_origin(net, result)
     if original is not None:
         check_net(original, "original")
     names = {bus: text_of(name) for bus, name in net.bus["name"].dropna().items()}
@@ -169,9 +169,7 @@ def _method(result: Result) -> str:
     if np.isfinite(result.misfit):
         facts["Misfit"] = f"{result.misfit:.3g} (near 1 if the noise explains what is left over)"
     if noise := result.noise:
-        facts["Noise"] = (
-            f"{noise.vm_pu:.2g} pu, {noise.va_degree:.2g}° and {noise.power_percent:.2g}% of power"
-        )
+        facts["Noise"] = f"{in_words(noise)} of power"
     for reason, rows in result.set_aside.groupby("reason"):
         buses = listed(sorted(set(rows.bus)))
         facts[f"Readings set aside ({reason})"] = f"{len(rows)}, at buses {buses}"

@@ -64,6 +64,8 @@ def identify(
     """
     check_net(net)
     check_choice("method", method, ["auto", *METHODS])
+    if "noise" in options:
+        raise InputError("The noise belongs to the readings; set measurements.noise instead.")
     measurements = transformed(measurements)  # its tables may have been replaced since it was made
     grid = Grid.of(net)
     problem = build_problem(

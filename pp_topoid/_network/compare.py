@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from pp_topoid._data.result import Result
-from pp_topoid._errors import InputError, check_choice
+from pp_topoid._errors import InputError, check_choice, warn
 from pp_topoid._methods.arrays import Array, entries, pairs_of
 from pp_topoid._network.comparison import Comparison
 from pp_topoid._network.grid import Grid
@@ -41,6 +41,8 @@ def compare(net: Net, recovered: Net | Result, *, model: str | None = None) -> C
     model = own if model is None else model
     check_choice("model", model, _MODELS)
     grid = Grid.of(net)
+    if grid.size > 1 and not len(grid.joined_buses()):
+        warn("net has no branch, so all recovered ones count as false; pass the original.")
     if isinstance(recovered, Result):
         if model not in (own, "topology"):
             raise InputError(f"The result's model is {own!r}, not {model!r}; leave model= out.")

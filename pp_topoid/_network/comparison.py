@@ -144,9 +144,10 @@ class Comparison:
                 lines.append(f"{title:<13}{listed(names)}")
         if len(errors := self.found.error_percent.dropna()):
             worst = self.branches.loc[errors.idxmax()]
+            median, largest = _percent(errors.median(), 2), _percent(errors.max())
             lines.append(
-                f"Impedances:  median error {errors.median():.2g}%, worst {errors.max():.3g}% "
-                f"at {worst.from_bus}-{worst.to_bus}; matrix error {100 * self.matrix_error:.3g}%"
+                f"Impedances:  median error {median}, worst {largest} at {worst.from_bus}-"
+                f"{worst.to_bus}; matrix error {_percent(100 * self.matrix_error)}"
             )
         if self.model != "topology":
             lines.append(f"Power flow:  {self._power_flow_summary()}")
@@ -161,6 +162,10 @@ class Comparison:
         cut_off = f"; buses {listed(dead)} are cut off" if len(dead) else ""
         loads = "; the two nets' loads differ too" if self._loads_differ else ""
         return f"voltages differ by at most {magnitude}{worst.error_va_degree:.1e}°{cut_off}{loads}"
+
+
+def _percent(value: float, digits: int = 3) -> str:
+    return f"{value:.0f}%" if value >= 10 ** (digits - 1) else f"{value:.{digits}g}%"
 
 
 def _share(hits: int, misses: int) -> float:

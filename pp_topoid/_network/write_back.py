@@ -8,13 +8,11 @@ import pandapower as pp
 import pandas as pd
 from pandapower.std_types import basic_line_std_types
 
-from pp_topoid._data.measurements import BRANCH_SIDES
-from pp_topoid._data.result import Result, check_result
+from pp_topoid._data.result import Result
 from pp_topoid._errors import InputError, check_flag, check_positive, listed, warn
-from pp_topoid._methods.arrays import entries
 from pp_topoid._network.geodata import place_buses
-from pp_topoid._network.grid import Grid
-from pp_topoid._network.nets import MODEL_KEY, Net, check_net, is_recovered, unsolved_copy
+from pp_topoid._network.nets import MODEL_KEY, Net, is_recovered, unsolved_copy
+from pp_topoid._network.origin import check_origin
 
 _MARKED_TABLES = ("bus", "line", "trafo", "impedance", "shunt")
 
@@ -41,12 +39,10 @@ def write_back(
             result is refused.
         length_km: The length given to each line. Recovered totals in ohm do not depend on it.
     """
-    check_net(net)
-    check_result(result)
+    check_origin(net, result)
     check_flag("confident_only", confident_only)
     check_positive("length_km", length_km)
-    _check_buses(net, result)
-    _check_not_written(net, result)
+    _check_line_type(net, std_type)
     branches = result.branches[result.branches.confident] if confident_only else result.branches
     if result.model == "dc":
         branches = branches.assign(r_ohm=0.0)
@@ -94,36 +90,11 @@ def _marking_new_elements(net: Net) -> Iterator[None]:
         elements["recovered"] = pd.array(new | is_recovered(elements), "boolean")
 
 
-def _check_buses(net: Net, result: Result) -> None:
-    discovered = result.discovered_buses.index
-    if len(absent := pd.Index(result.buses).difference(net.bus.index).difference(discovered)):
+def _check_line_type(net: Net, std_type: str | None) -> None:
+    types = [None, *net.std_types["line"], *basic_line_std_types()]
+    if not isinstance(std_type, str | None) or std_type not in types:
         raise InputError(
-            f"The result has buses {listed(absent)}, which the net lacks; pass the net that was "
-            "given to identify."
-        )
-    if len(taken := discovered.intersection(net.bus.index)):
-        raise InputError(
-            f"The discovered buses {listed(taken)} already exist in the net; pass the net that "
-            "was given to identify."
-        )
-
-
-def _check_not_written(net: Net, result: Result) -> None:
-    """Given the original, or its own output, it would lay every branch a second time."""
-    listed_ends = result.branches[["from_bus", "to_bus"]].isin(net.bus.index).all(axis=1)
-    branches = result.branches[listed_ends]
-    if not len(branches) or not any(len(net[table]) for table in BRANCH_SIDES):
-        return
-    row_of = pd.Series(range(len(result.buses)), result.buses)
-    rows, columns = (row_of[end].to_numpy() for end in _ends(branches))
-    coupling = abs(entries(result.nodal_matrix, rows, columns))
-    alone = branches[np.isclose(coupling, branches.weight.fillna(1.0), rtol=1e-9, atol=0)]
-    joined = {frozenset(pair) for pair in Grid.of(net).joined_buses().tolist()}
-    pairs = zip(*_ends(alone), strict=True)
-    if twice := [f"{one}-{other}" for one, other in pairs if frozenset((one, other)) in joined]:
-        raise InputError(
-            f"The net already has the branches {listed(twice)}, which identify did not know; "
-            "pass the net that was given to identify."
+            f"std_type={std_type!r} is unknown; see pandapower.available_std_types(net)."
         )
 
 
@@ -217,13 +188,8 @@ def _create_typed_lines(
             "type for them, such as std_type='NA2XS2Y 1x185 RM/25 12/20 kV', or look at the "
             "topology alone with compare(net, result)."
         )
-    if not isinstance(std_type, str) or std_type not in net.std_types["line"]:
-        basic = basic_line_std_types()
-        if not isinstance(std_type, str) or std_type not in basic:
-            raise InputError(
-                f"std_type={std_type!r} is unknown; see pandapower.available_std_types(net)."
-            )
-        pp.create_std_type(net, basic[std_type], std_type, "line")
+    if std_type not in net.std_types["line"]:
+        pp.create_std_type(net, basic_line_std_types()[std_type], std_type, "line")
     if len(across := branches[branches.from_kv != branches.to_kv]):
         warn(
             f"The lines {listed(_names(across))} join different voltage levels; "

@@ -6,7 +6,7 @@ from typing import Any
 
 from pp_topoid import Noise, hide, identify, simulate
 from pp_topoid._data.measurements import BUS_QUANTITIES
-from pp_topoid._data.noise import as_noise
+from pp_topoid._data.noise import as_noise, in_words
 from pp_topoid._errors import (
     InputError,
     check_choice,
@@ -128,7 +128,7 @@ def _noises(noise: Noises) -> dict[str, Noise | None]:
 
 def _noise_label(noise: Noise | str | None) -> str:
     if isinstance(noise, Noise):
-        return f"{noise.vm_pu:.3g} pu, {noise.va_degree:.3g}°, {noise.power_percent:.3g}%"
+        return in_words(noise)
     return "none" if noise is None else noise
 
 
