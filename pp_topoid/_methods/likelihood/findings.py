@@ -31,6 +31,11 @@ def findings(problem: Problem, inference: Inference) -> Estimate:
         "switching state",
     )
     confident = found.confident & ~unexplained[found.pairs].any(axis=1)
+    if not exact and _loads_move_together(last):
+        odd = found.pairs[_negative(found)]
+        confident &= ~np.isin(found.pairs, odd).any(axis=1)
+        why = "a negative impedance at it suggests that loads which move together misled the search"
+        unresolved = dict.fromkeys(np.unique(odd).tolist(), why) | unresolved
     notes = _noise_notes(inference) + _data_notes(problem, inference)
     if _too_few_patterns(last):
         confident[:] = False
@@ -76,6 +81,19 @@ def _unexplained(last: Round) -> Array:
     return (abs(weighted) ** 2).sum(axis=1) > 2 * excess_limit(last.whole) * np.where(
         own > 1e-12 * np.median(own), own, np.inf
     )
+
+
+def _negative(found: Estimate) -> Array:
+    """Branches whose resistance or reactance is clearly below zero."""
+    if found.model == "dc":
+        return found.admittance.real < 0
+    impedance = 1 / found.admittance
+    slack = 0.02 * abs(impedance)
+    return (impedance.real < -3 * found.r_std - slack) | (impedance.imag < -3 * found.x_std - slack)
+
+
+def _loads_move_together(last: Round) -> bool:
+    return bool(last.whole.voltage.shape[1] < 0.5 * np.count_nonzero(~last.signals.idle))
 
 
 def _too_few_patterns(last: Round) -> bool:
@@ -128,7 +146,7 @@ def _data_notes(problem: Problem, inference: Inference) -> list[str]:
             "their own power balance could not be used."
         )
     patterns, sources = last.whole.voltage.shape[1], np.count_nonzero(~signals.idle)
-    if patterns < 0.5 * sources:
+    if _loads_move_together(last):
         notes.append(
             f"The readings hold {patterns} independent patterns for {sources} injecting buses. "
             "The answer is the sparsest physical grid that fits; more varied steps would test it "

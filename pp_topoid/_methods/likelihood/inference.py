@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.likelihood import noise as nz
+from pp_topoid._methods.likelihood.annealing import annealed
 from pp_topoid._methods.likelihood.focus import focused
 from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint, linear_model
 from pp_topoid._methods.likelihood.repair import Repair
@@ -132,7 +133,9 @@ def infer(
     for _ in range(_MOST_ROUNDS):
         whole = _model(problem, signals, noise, start)
         model, nodes = focused(whole)
-        explorer = Explorer(vn_kv=vn_kv[nodes], tick=problem.tick, shunts=not dc, rewire=rewire)
+        explorer = Explorer(
+            vn_kv=vn_kv[nodes], tick=problem.tick, shunts=not dc, rewire=rewire, walk=annealed
+        )
         last = Round(
             signals, noise, whole, nodes, explorer.best(*_starts(model, nodes, last, start))
         )

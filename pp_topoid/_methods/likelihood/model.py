@@ -74,20 +74,20 @@ class LinearModel:
         return guess
 
     def flows(self, pairs: Array, current: Array) -> Array:
-        """The currents on branches that form no loop.
-
-        What does not balance is left with the nodes whose current is least certain.
-        """
+        """The currents on branches that form no loop."""
         edges = incidence(pairs, self.layout.size)
+        part = components(pairs, self.layout.size)
+        rest = np.setdiff1d(np.arange(len(part)), np.unique(part, return_index=True)[1])
+        return splu(edges[rest].astype(current.dtype)).solve(self.balanced(current, part)[rest])
+
+    def balanced(self, current: Array, part: Array) -> Array:
+        """What does not add up in a part is left with the nodes whose current is least certain."""
         doubt = self.current_noise.diagonal().real.copy()
         doubt[self.free_effect.any(axis=1)] = 1e6 * doubt.max()
         doubt = np.maximum(doubt / doubt.max(), 1e-12)
-        part = components(pairs, self.layout.size)
         excess = np.zeros((part.max() + 1, current.shape[1]), current.dtype)
         np.add.at(excess, part, current)
-        balanced = current - excess[part] * (doubt / np.bincount(part, doubt)[part])[:, None]
-        rest = np.setdiff1d(np.arange(len(part)), np.unique(part, return_index=True)[1])
-        return splu(edges[rest].astype(current.dtype)).solve(balanced[rest])
+        return current - excess[part] * (doubt / np.bincount(part, doubt)[part])[:, None]
 
     def evaluate(self, terms: Array, values: Array) -> "LinearPoint":
         size = len(self.voltage)

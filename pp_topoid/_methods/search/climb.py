@@ -20,12 +20,16 @@ _FAR_MISS = 6 * MARGIN
 def trials_for(fit: Fit) -> int:
     """A limit of effort, which falls where each trial is dear."""
     size = fit.model.layout.size
-    affordable = 2e9 / (max(len(fit.terms), size) * fit.model.width) ** 3
+    affordable = 5e9 / (max(len(fit.terms), size) * fit.model.width) ** 3
     return int(np.clip(affordable, 40, 15 * size + 60))
 
 
 def _affordable_guesses(fit: Fit) -> int:
     return int(np.clip(1e8 / (fit.model.layout.size * fit.model.width) ** 3, 12, 400))
+
+
+def _name(fit: Fit) -> bytes:
+    return np.sort(tm.keys(fit.terms)).tobytes()
 
 
 class Rejection(NamedTuple):
@@ -43,6 +47,7 @@ class Climb:
         trials: How many more moves it may try.
         visited: The score and the branches of wirings that it has passed or was shown.
         stars: The wirings around idle nodes for which it has sought a sparser equal.
+        rivalled: The keys of branches for which another search has found a rival.
     """
 
     tick: Callable[[str], None]
@@ -50,6 +55,8 @@ class Climb:
     visited: list[tuple[float, Array]] = field(default_factory=list)
     rejected: dict[tuple[int, ...], Rejection] = field(default_factory=dict)
     stars: set[bytes] = field(default_factory=set)
+    rivalled: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    _left: set[bytes] = field(default_factory=set)
 
     def run(self, fit: Fit) -> Surroundings:
         here = Surroundings(self.note(refit(self._thinned(fit))))
@@ -101,11 +108,12 @@ class Climb:
 
     def _improve(self, here: Surroundings, weak_additions: bool) -> Fit | None:
         present = score(here.fit)
+        self._left.add(_name(here.fit))
         for other in restarred(here.fit, self.stars) if here.slope < 2 else ():
             trial = self.note(refit(other, most_steps=6))
             # Between equals, the idle nodes' stronger ties decide.
             growth = np.log(trial.strength / here.fit.strength)[here.fit.model.layout.idle].sum()
-            if score(trial) - present < (1 if growth > 0.2 else -1):
+            if self._gains(trial, score(trial) - present + (-1.5 if growth > 0.2 else 0.5)):
                 return trial
         for moves in self._proposals(here, weak_additions):
             self.trials -= 1
@@ -116,13 +124,17 @@ class Climb:
                 worth = here.fit.cost + here.slope * room + here.price
                 trial = self.note(refit(trial, most_steps=6, worth_below=worth))
             change = score(trial) - present
-            if change < -0.1:
+            if self._gains(trial, change):
                 return trial
             if len(moves) == 1:
                 self.rejected[moves[0].name] = Rejection(moves[0], change)
             if self.trials <= 0:
                 break
         return None
+
+    def _gains(self, trial: Fit, change: float) -> bool:
+        """A refit may raise the price of a sign, so a small gain could lead round in circles."""
+        return change < (-MARGIN if _name(trial) in self._left else -0.5)
 
     def _proposals(self, here: Surroundings, weak_additions: bool) -> Iterator[list[Move]]:
         """The surest moves first. A weak addition comes last: it may only hide a wrong branch."""

@@ -1,8 +1,9 @@
 """The whole search: several starts, each with its shunt prior, and the best of them."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,20 @@ from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.search.climb import Climb, trials_for
 from pp_topoid._methods.search.fit import Fit, polished, refit
 from pp_topoid._methods.search.moves import Surroundings
-from pp_topoid._methods.search.score import score
+from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import shunt_precision, with_shunts
 from pp_topoid._methods.search.verdict import doubts
 
 # Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
 _NEAR, _HOPELESS = 3.0, 100.0
+_MOST_WALKS = 3
+
+
+class Walked(NamedTuple):
+    """What a wider search found: its best wiring, and the keys of branches that have a rival."""
+
+    fit: Fit
+    rivalled: Array
 
 
 @dataclass(frozen=True)
@@ -30,8 +39,11 @@ class Outcome:
 
     @property
     def fits(self) -> bool:
-        """Whether the noise explains the cost."""
-        return self.fit.cost < 1.1 * self.fit.freedom + 4 * self.fit.freedom**0.5
+        return _fits(self.fit)
+
+    @property
+    def is_final(self) -> bool:
+        return self.fits and self.certainty == 1
 
     @cached_property
     def certainty(self) -> float:
@@ -51,12 +63,14 @@ class Explorer:
         vn_kv: Each node's voltage level; a branch between two levels may have a tap.
         shunts: Whether the model has shunts at all.
         rewire: If false, only values and shunts are fitted.
+        walk: A wider search around a fit, for where single moves leave doubts.
     """
 
     vn_kv: Array
     tick: Callable[[str], None]
     shunts: bool = True
     rewire: bool = True
+    walk: Callable[[Fit], Walked | None] | None = None
 
     def best(self, starts: Iterable[Fit], spare: Iterable[Fit] = ()) -> Outcome:
         """Starts are drawn only until one leads to an answer without doubts.
@@ -65,19 +79,10 @@ class Explorer:
         good enough to settle most branches.
         """
         outcomes: list[Outcome] = []
-        for group in (starts, spare):
-            for start in group:
-                if start.cost == np.inf:
-                    continue
-                start = self._prepared(start)
-                best = min((each.fit.dispersion for each in outcomes), default=np.inf)
-                if best < _NEAR and start.dispersion > _HOPELESS:
-                    continue
-                outcomes.append(self._settle(start))
-                if outcomes[-1].fits and outcomes[-1].certainty == 1:
-                    return outcomes[-1]
-            if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
-                break
+        for start in self._promising(starts, spare, outcomes):
+            outcomes.append(self._widened(self._settle(start)))
+            if outcomes[-1].is_final:
+                return outcomes[-1]
         if not outcomes:
             raise NotIdentifiableError(
                 "No grid could be fitted to these readings. Check their units and signs, and "
@@ -96,6 +101,28 @@ class Explorer:
                 ]
         return winner
 
+    def _promising(
+        self, starts: Iterable[Fit], spare: Iterable[Fit], outcomes: list[Outcome]
+    ) -> Iterator[Fit]:
+        """The starts that may beat the `outcomes` so far. Trees that stay far off come last."""
+        far_trees = []
+        for group in (starts, spare):
+            for start in (self._prepared(each) for each in group if each.cost < np.inf):
+                best = min((each.fit.dispersion for each in outcomes), default=np.inf)
+                if best < _NEAR and start.dispersion > _HOPELESS:
+                    continue
+                if start.is_radial and not _fits(start) and (walked := self._walked(start)):
+                    start = min(start, self._prepared(refit(walked.fit)), key=score)
+                    if start.dispersion > _NEAR:
+                        far_trees.append(start)
+                        continue
+                yield start
+            if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
+                return
+        for start in far_trees:
+            if not any(each.fits for each in outcomes):
+                yield start
+
     def _prepared(self, fit: Fit) -> Fit:
         if not self.shunts or np.isfinite(fit.shunt_precision).any():
             return fit
@@ -112,9 +139,27 @@ class Explorer:
             if not self.shunts or _alike(precision := self._precision(here.fit), here.fit):
                 break
             fit = with_shunts(here.fit, precision)
-        if here.fit.cost < 0.1 * here.fit.freedom:
+        if here.fit.cost < np.inf and here.fit.point.cost < 0.1 * here.fit.freedom:
             here = Surroundings(self._exact(here.fit))
         return Outcome(here, climb)
+
+    def _walked(self, fit: Fit) -> Walked | None:
+        self.tick(f"{len(fit.pairs)} branches")
+        return self.walk(fit) if self.walk and self.rewire and fit.cost < np.inf else None
+
+    def _widened(self, outcome: Outcome) -> Outcome:
+        for _ in range(_MOST_WALKS):
+            if outcome.is_final or (walked := self._walked(outcome.fit)) is None:
+                break
+            other = outcome.climb.note(refit(walked.fit))
+            gain = score(outcome.fit) - score(other)
+            if gain > 1:
+                outcome = self._settle(other)
+            outcome.climb.rivalled = np.r_[outcome.climb.rivalled, walked.rivalled]
+            outcome = replace(outcome)  # its certainty has changed
+            if gain < MARGIN:
+                break
+        return outcome
 
     def _exact(self, fit: Fit) -> Fit:
         """Data far more exact than the noise assumed need no prior, and deserve more steps."""
@@ -137,6 +182,11 @@ class Explorer:
         tapped, pairs = np.zeros(len(self.vn_kv), bool), fit.pairs
         tapped[pairs[self.vn_kv[pairs[:, 0]] != self.vn_kv[pairs[:, 1]]]] = True
         return shunt_precision(fit, self._possible(fit), tapped)
+
+
+def _fits(fit: Fit) -> bool:
+    """Whether the noise explains the cost."""
+    return fit.cost < 1.1 * fit.freedom + 4 * fit.freedom**0.5
 
 
 def _alike(precision: Array, fit: Fit) -> bool:

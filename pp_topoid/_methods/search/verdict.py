@@ -35,14 +35,19 @@ def doubts(here: Surroundings, climb: Climb, labels: Array) -> tuple[Array, dict
     ]
     rivals += [each.move for each in climb.rejected.values() if each.change < MARGIN]
     dropped = np.concatenate([fit.terms[:0], *(move.dropped for move in rivals)])
-    rivalled = np.isin(tm.keys(fit.terms[branches]), tm.keys(dropped))
+    rivalled = np.isin(tm.keys(fit.terms[branches]), np.r_[tm.keys(dropped), climb.rivalled])
     keys, best = tm.keys(fit.terms[branches]), score(fit)
     for other_score, other_keys in climb.visited:
         if other_score < best + MARGIN:
             rivalled |= ~np.isin(keys, other_keys)
+    layout = fit.model.layout
+    degree = np.bincount(pairs.ravel(), minlength=layout.size)
+    # Two forks with like voltages can trade several branches at once, which no search tries out.
+    alike = layout.distance[*pairs.T] < layout.resolution * here.slope
+    twins = alike & (degree[pairs] > 2).all(axis=1)
+    short |= twins
     blurred = np.isin(pairs, pairs[short]).any(axis=1)
 
-    degree = np.bincount(pairs.ravel(), minlength=fit.model.layout.size)
     for doubtful, wording in (
         (short, "the voltage between it and bus {} is lost in the noise"),
         (weak, "the data barely need its branch to bus {}"),
@@ -53,7 +58,7 @@ def doubts(here: Surroundings, climb: Climb, labels: Array) -> tuple[Array, dict
                 unresolved.setdefault(int(node), wording.format(labels[other]))
     for pair in pairs[short]:
         for node, other in (pair, pair[::-1]):
-            if degree[node] == 1 and fit.model.layout.idle[node]:
+            if degree[node] == 1 and layout.idle[node]:
                 unresolved[int(node)] = (
                     f"it draws no current, so only its voltage ties it to bus {labels[other]}"
                 )
