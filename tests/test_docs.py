@@ -19,6 +19,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
+METHOD_PAGES = [page for page in PAGES if page.startswith("docs/methods/")]
 API = PAGES["docs/api.md"]
 CLASSES = (pt.Measurements, pt.Noise, pt.Result, pt.Comparison, pt.SwitchResult)
 RETURNED = (pt.Result, pt.Comparison, pt.SwitchResult)
@@ -44,14 +45,15 @@ def arguments(function):
     return str(inspect.Signature(bare)).replace("'", '"')
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/study.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/study.md", *METHOD_PAGES])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```python\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
     names = {}  # a block may go on from the one before
     for number, block in enumerate(blocks, 1):
         exec(compile(block, f"{page}, block {number}", "exec"), names)
-    assert pt.compare(names["net"], names["recovered"]).f1 == 1
+    if page not in METHOD_PAGES:
+        assert pt.compare(names["net"], names["recovered"]).f1 == 1
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -1,6 +1,6 @@
-"""Validates the input, picks a method, and labels its estimate."""
+"""Validates the input, has a method estimate the grid, and labels that."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,18 +13,17 @@ from pp_topoid._errors import (
     NotIdentifiableError,
     check_choice,
     listed,
-    options_of,
     warn,
 )
+from pp_topoid._identify.dispatch import first_estimate
 from pp_topoid._identify.flow_angles import with_angles_from_flows
 from pp_topoid._identify.label import labelled
 from pp_topoid._identify.plausibility import check_plausible
 from pp_topoid._identify.prepare import allowed_pairs, build_problem
-from pp_topoid._identify.readings import TABLE_OF
-from pp_topoid._identify.table import METHODS, Method
+from pp_topoid._identify.table import METHODS
 from pp_topoid._methods.arrays import components, pairs_of
 from pp_topoid._methods.estimate import Estimate
-from pp_topoid._methods.problem import QUANTITIES, Problem
+from pp_topoid._methods.problem import Problem
 from pp_topoid._network.grid import Grid
 from pp_topoid._network.nets import Net, check_net, injecting_buses
 from pp_topoid._progress import ticking
@@ -77,12 +76,11 @@ def identify(
     flow_notes: list[str] = []
     if measurements.flows and not problem.has("va").all() and _is_dc(problem, method):
         problem, flow_notes = with_angles_from_flows(net, grid, measurements, problem)
-    measured = {quantity for quantity in QUANTITIES if problem.has(quantity).any()}
     notes = doubts + flow_notes + _unmetered_load_notes(net, problem)
 
     with ticking("identify", progress, "rounds") as tick:
         problem = replace(problem, tick=tick)
-        name, estimate = _first_estimate(problem, measured, method, options)
+        name, estimate = first_estimate(problem, method, options)
     if name == "likelihood":
         from pp_topoid._methods.hidden_buses import reduction_notes
 
@@ -102,61 +100,6 @@ def _is_dc(problem: Problem, method: str) -> bool:
     if method == "auto":
         return not problem.has("vm").any()
     return METHODS[method].module == "snapshots"
-
-
-def _first_estimate(
-    problem: Problem, measured: set[str], method: str, options: dict[str, Any]
-) -> tuple[str, Estimate]:
-    automatic = method == "auto"
-    names = [name for name, row in METHODS.items() if row.suits] if automatic else [method]
-    names = [name for name in names if any(needs <= measured for needs in METHODS[name].needs)]
-    if not names:
-        _refuse(measured, method)
-    # An option may be meant for a method that is only attempted, or for the one behind it.
-    last = (
-        next(index for index, name in enumerate(names) if not METHODS[name].attempted)
-        if automatic
-        else 0
-    )
-    functions = {name: METHODS[name].load(automatic=automatic) for name in names[: last + 1]}
-    offered = sorted({option for each in functions.values() for option in options_of(each)})
-    if unknown := sorted(set(options) - set(offered)):
-        raise InputError(
-            f"{names[last]} has no option {listed(unknown)}; it takes {listed(offered) or 'none'}."
-        )
-    for name, function in functions.items():
-        own = {key: value for key, value in options.items() if key in options_of(function)}
-        if (estimate := _run(METHODS[name], function, problem, own)) is not None:
-            return name, estimate
-    raise AssertionError("only an attempted method may return nothing")
-
-
-def _run(
-    method: Method, function: Callable[..., Any], problem: Problem, options: dict[str, Any]
-) -> Estimate | None:
-    metered = np.flatnonzero(problem.metered)
-    if len(metered) < 2:
-        raise NotIdentifiableError(
-            f"Only bus {problem.named(metered)} has readings; a branch needs meters at two buses."
-        )
-    if method.places_unmetered or len(metered) == problem.size:
-        return function(problem, **options)
-    estimate = function(problem.reduced(metered), **options)
-    return None if estimate is None else estimate.lifted(metered, problem.size)
-
-
-def _refuse(measured: set[str], method: str) -> None:
-    have = listed(name for quantity, name in TABLE_OF.items() if quantity in measured) or "nothing"
-    if method == "auto":
-        raise NotIdentifiableError(
-            f"The buses' readings hold {have}, from which no method can find a grid. "
-            "Add voltages or active powers."
-        )
-    needs = " or ".join(
-        " + ".join(name for quantity, name in TABLE_OF.items() if quantity in each)
-        for each in METHODS[method].needs
-    )
-    raise InputError(f"{method} needs {needs}, but the readings hold {have}; use method='auto'.")
 
 
 def _unmetered_load_notes(net: Net, problem: Problem) -> list[str]:
