@@ -21,8 +21,9 @@ from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.inference import Inference
 from pp_topoid._methods.smart_meter.notes import notes_on
 from pp_topoid._methods.smart_meter.readings import NAMES, VM, P
-from pp_topoid._methods.smart_meter.rounds import Round, voltage_levels
+from pp_topoid._methods.smart_meter.rounds import Round
 from pp_topoid._methods.smart_meter.separation import with_what_is_known
+from pp_topoid._methods.smart_meter.setting import voltage_levels
 
 _UNEXPLAINED = (
     "no grid explains its readings; look for a wrong sign, an unmetered load or a change of "

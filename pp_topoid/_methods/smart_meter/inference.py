@@ -19,8 +19,8 @@ from pp_topoid._methods.smart_meter.balance import CLOSELY, ROUGHLY, culprit, im
 from pp_topoid._methods.smart_meter.exact import sharpened
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.regression import shared_paths
-from pp_topoid._methods.smart_meter.rounds import Round, converged, fitted, voltage_levels
-from pp_topoid._methods.smart_meter.setting import Setting
+from pp_topoid._methods.smart_meter.rounds import Round, converged, fitted
+from pp_topoid._methods.smart_meter.setting import Setting, voltage_levels
 from pp_topoid._methods.smart_meter.starts import junction_tree, mesh, metered_tree
 from pp_topoid._methods.smart_meter.states import States
 

@@ -188,7 +188,7 @@ class MeterPoint:
         _, shared, column = np.intersect1d(self._keys[own], tm.keys(right), return_indices=True)
         for part, prior in zip((plain, pseudo), self._angle_information, strict=True):
             part[at[shared], column] += prior[own[shared]]
-        return _blocks(plain, pseudo).reshape(2 * len(left), 2 * len(right))
+        return real_blocks(plain, pseudo).reshape(2 * len(left), 2 * len(right))
 
     def own_information(self, terms: Array) -> Array:
         plain, pseudo = (
@@ -199,7 +199,18 @@ class MeterPoint:
         at, own = self._own(terms)
         for part, prior in zip((plain, pseudo), self._angle_information, strict=True):
             part[at] += prior[own]
-        return _blocks(plain[:, None], pseudo[:, None])[:, :, 0]
+        return real_blocks(plain[:, None], pseudo[:, None])[:, :, 0]
+
+    def products(self, terms: Array, scale: Array) -> list[Array]:
+        """For scaled terms, both factors of the plain and the pseudo information, and the gradient.
+
+        Their entries off the diagonal give the same for a term made of several of these.
+        """
+        ends, (plain, pseudo, gradient) = terms[:, tm.VOLTAGE], self._moments
+        matrices = self._weights[0], plain, self._weights[1], pseudo, gradient
+        mixed, straight = np.outer(scale.conj(), scale), np.outer(scale, scale)
+        scales = mixed, mixed, straight, straight, straight.conj()
+        return [tm.gram(each, ends, ends) * by for each, by in zip(matrices, scales, strict=True)]
 
     def leverage(self, terms: Array) -> Array:
         """Magnitudes are linear in the grid's impedances, whatever the noise."""
@@ -273,7 +284,7 @@ def _solve(lower: Array, right: Array, trans: str = "N") -> Array:
     return solve_triangular(lower, right, lower=True, trans=trans, check_finite=False)
 
 
-def _blocks(plain: Array, pseudo: Array) -> Array:
+def real_blocks(plain: Array, pseudo: Array) -> Array:
     """Re(conj(δ) plain ε + δ pseudo ε) as a real form: rows by 2 by columns by 2."""
     blocks = np.empty((len(plain), 2, plain.shape[1], 2))
     blocks[:, 0, :, 0] = plain.real + pseudo.real

@@ -5,7 +5,8 @@ import numpy as np
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.inference import Inference
 from pp_topoid._methods.smart_meter.readings import P, Readings
-from pp_topoid._methods.smart_meter.rounds import Round, voltage_levels
+from pp_topoid._methods.smart_meter.rounds import Round
+from pp_topoid._methods.smart_meter.setting import voltage_levels
 
 
 def notes_on(inference: Inference) -> list[str]:

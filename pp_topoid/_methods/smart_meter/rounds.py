@@ -9,23 +9,19 @@ from scipy.linalg import LinAlgError
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.likelihood.signals import Variances
-from pp_topoid._methods.placing import Branches, inherited
-from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.climb import Climb
-from pp_topoid._methods.search.explore import Explorer, Outcome
+from pp_topoid._methods.search.explore import Outcome
 from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.moves import Surroundings
 from pp_topoid._methods.search.score import MARGIN, score
-from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.search.verdict import impedance_deviations
 from pp_topoid._methods.smart_meter import noise as nz
-from pp_topoid._methods.smart_meter.crossings import better_crossing
-from pp_topoid._methods.smart_meter.junctions import TreeSurroundings, reshaped
 from pp_topoid._methods.smart_meter.model import MeterPoint
 from pp_topoid._methods.smart_meter.reactive import common_ratio, scatter_of_ratios
 from pp_topoid._methods.smart_meter.readings import P
 from pp_topoid._methods.smart_meter.setting import Setting, point_of
 from pp_topoid._methods.smart_meter.states import offsets
+from pp_topoid._methods.smart_meter.wiring import best_wiring
 
 _MOST_ROUNDS = 10
 _FAR_OFF = 3.0  # a dispersion
@@ -178,7 +174,7 @@ def converged(
             if start.cost == np.inf:
                 break
             fit = refit(start)
-            outcome = _searched(setting, fit, discover) if rewire else fitted(setting, fit)
+            outcome = best_wiring(setting, fit, discover) if rewire else fitted(setting, fit)
         except LinAlgError:  # the admittances of a hopeless wiring have run away
             break
         last = Round(setting, outcome)
@@ -199,52 +195,7 @@ def _same_weights(before: Round, setting: Setting) -> bool:
     return change < 0.1 and not setting.states.has_new_outliers(before.setting.states)
 
 
-def voltage_levels(setting: Setting, fit: Fit) -> Array:
-    """vn_kv of all nodes, the junctions too."""
-    levels = setting.problem.vn_kv[setting.readings.nodes]
-    if (extra := fit.model.layout.size - len(levels)) == 0:
-        return levels
-    none = np.zeros(len(fit.pairs))
-    branches = Branches(fit.pairs, 1 / fit.admittance, none, none)
-    return inherited(branches, np.r_[levels, np.full(extra, np.nan)])
-
-
 def fitted(setting: Setting, fit: Fit) -> Outcome:
     with suppress(LinAlgError):
         fit = refit(fit)
     return Outcome(Surroundings(fit), Climb(setting.problem.tick, trials=0))
-
-
-def _shows_shunts(setting: Setting, fit: Fit) -> bool:
-    """Fine meters see charging even in the variation. Else shunts only hide wrong branches."""
-    if tm.is_shunt(fit.terms).any():
-        return True
-    # Noise far below the weights explains none of the cost.
-    excess = fit.cost - fit.freedom * (setting.noise.relative > nz.FLOOR_WITHOUT_MEAN.relative / 2)
-    size = fit.model.layout.size
-    if excess < 4 * size or setting.readings.assumed.any():
-        return False
-    free = refit(with_shunts(fit, np.zeros(size)), most_steps=3)
-    return fit.cost - free.cost > 0.9 * excess
-
-
-def _searched(setting: Setting, fit: Fit, discover: bool) -> Outcome:
-    if setting.radial:
-        fit = reshaped(setting, fit, discover=discover and setting.hidden)
-    explorer = Explorer(
-        vn_kv=voltage_levels(setting, fit),
-        tick=setting.problem.tick,
-        shunts=setting.uses_mean or _shows_shunts(setting, fit),
-        rewire=not setting.radial,
-    )
-    outcome = explorer.best([fit])
-    if setting.radial:
-        return replace(outcome, here=TreeSurroundings(outcome.fit))
-    for _ in range(_MOST_ROUNDS):
-        if outcome.fit.dispersion > _FAR_OFF or (better := better_crossing(outcome)) is None:
-            break
-        passed = outcome.climb.visited
-        outcome = explorer.best([better])
-        if np.array_equal(outcome.fit.shunt_precision, better.shunt_precision):
-            outcome.climb.visited += passed
-    return outcome

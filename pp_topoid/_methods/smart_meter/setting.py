@@ -9,6 +9,7 @@ from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array, components, pairs_of
 from pp_topoid._methods.likelihood.noise import distances
 from pp_topoid._methods.likelihood.signals import Variances
+from pp_topoid._methods.placing import Branches, inherited
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.fit import Fit
@@ -128,12 +129,9 @@ class Setting:
         np.fill_diagonal(allowed, False)
         group = components(pairs_of(readings.known), size)
         swings = self.patterns[: readings.size, 1:]
-        # Noise alone puts two nodes this far apart; the rest is a signal of about a hundred nats.
-        count = swings.shape[1]
         return Layout(
             allowed=allowed,
             distance=np.pad(distances(swings), (0, extra)),
-            resolution=2 * self.weighting.voltage * (count + 4 * count**0.5 + 100),
             group=group,
             idle=~np.isin(group, group[np.flatnonzero(~readings.idle)]),
         )
@@ -188,3 +186,13 @@ def _shared_errors(patterns: Array, variances: Array, readings: Readings) -> Arr
 def point_of(fit: Fit) -> MeterPoint:
     assert isinstance(fit.point, MeterPoint)
     return fit.point
+
+
+def voltage_levels(setting: Setting, fit: Fit) -> Array:
+    """vn_kv of all nodes, the junctions too."""
+    levels = setting.problem.vn_kv[setting.readings.nodes]
+    if (extra := fit.model.layout.size - len(levels)) == 0:
+        return levels
+    none = np.zeros(len(fit.pairs))
+    branches = Branches(fit.pairs, 1 / fit.admittance, none, none)
+    return inherited(branches, np.r_[levels, np.full(extra, np.nan)])

@@ -1,0 +1,211 @@
+"""The search for the wiring under one setting.
+
+Regroupings are judged in closed form, and only the best are fitted. The general search, which fits
+every move that it considers, is called only where the readings ask for a loop.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import TypeVar
+
+import networkx as nx
+import numpy as np
+
+from pp_topoid._methods.arrays import pairs_of
+from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.candidates import candidate_terms
+from pp_topoid._methods.search.climb import Rejection
+from pp_topoid._methods.search.explore import Explorer, Outcome
+from pp_topoid._methods.search.fit import Fit, refit
+from pp_topoid._methods.search.moves import Move, Surroundings, apart
+from pp_topoid._methods.search.quadratic import Candidates
+from pp_topoid._methods.search.score import MARGIN, score
+from pp_topoid._methods.search.shunts import with_shunts
+from pp_topoid._methods.smart_meter import noise as nz
+from pp_topoid._methods.smart_meter.forecast import Forecast
+from pp_topoid._methods.smart_meter.regrouping import (
+    NEW,
+    Regrouping,
+    regrouped,
+    regroupings,
+    tidied,
+)
+from pp_topoid._methods.smart_meter.setting import Setting, point_of, voltage_levels
+
+T = TypeVar("T")
+_SINGLE_TRIALS = 4
+_MOST_MOVES = 80
+# Smaller gains, in nats, are not worth a fit.
+_LEAST_GAIN = 0.3
+_ECHO = 0.03
+
+
+class Neighbourhood(Surroundings):
+    """The regroupings of a fit with their forecasts, and the exchanges that are none of them."""
+
+    def __init__(self, fit: Fit, *, discover: bool = False) -> None:
+        super().__init__(fit)
+        self.listed, self.discover = len(point_of(fit).model.turn), discover
+
+    @cached_property
+    def changes(self) -> list[Regrouping]:
+        return regroupings(self.fit, self.listed, discover=self.discover)
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return Forecast(self.fit, self.changes)
+
+    def ranking(self, below: float) -> list[tuple[float, int]]:
+        """The forecast change of the score and the position of each regrouping, best first."""
+        if not self.changes:
+            return []
+        added = np.array([(each.across == NEW) - each.merges for each in self.changes])
+        change = (self.forecast.change + added * self.price) / self.slope
+        return sorted((change[row], row) for row in np.flatnonzero(change < below).tolist())
+
+    @cached_property
+    def slides(self) -> list[Move]:
+        return []  # they are regroupings
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        """Without the triangle around a junction of three, which fits just as its star does."""
+        fit, model = self.fit, point_of(self.fit).model
+        graph = nx.Graph(np.r_[fit.pairs, pairs_of(model.known)].tolist())
+        sides = [
+            side
+            for node in graph
+            if node in model.free and graph.degree[node] <= 3
+            for side in combinations(graph[node], 2)
+        ]
+        terms = candidate_terms(fit)
+        return Candidates(
+            fit, terms[~np.isin(tm.keys(terms), tm.keys(tm.branch_terms(np.array(sides))))]
+        )
+
+    def exchanges(self, below: float) -> list[Move]:
+        present = set(map(frozenset, self.fit.pairs.tolist()))
+        return [
+            move
+            for move in super().exchanges(below)
+            if frozenset(move.dropped[0, :2]) ^ frozenset(move.added[0, :2]) not in present
+        ]
+
+    def rivals(self) -> Iterator[Rejection]:
+        """Regroupings that fit about as well, by the branches that they put in doubt."""
+        terms = self.fit.terms
+        for change, row in self.ranking(MARGIN):
+            each = self.changes[row]
+            if each.across != NEW and not each.merges:
+                # A junction is known only by what lies beyond it.
+                unnamed = [each.across] * (max(each.one, each.other) >= self.listed)
+                yield Rejection(Move(terms[each.moved + unnamed], terms[:0]), change)
+
+
+def best_wiring(setting: Setting, fit: Fit, discover: bool) -> Outcome:
+    discover &= setting.hidden
+    search = _Descent(setting, discover)
+    here = search.run(refit(fit))
+    general = Explorer(
+        vn_kv=voltage_levels(setting, here.fit),
+        tick=setting.problem.tick,
+        shunts=setting.uses_mean or _shows_shunts(setting, here.fit),
+        rewire=not setting.radial and (not here.fit.is_radial or _gains_by_a_loop(here)),
+    ).best([here.fit])
+    if general.fit is not here.fit:
+        search = _Descent(setting, discover)
+        here = search.run(general.fit)
+    climb = general.climb
+    if here.fit.model is not general.fit.model:  # the junctions have other numbers by now
+        climb.visited = []
+    if here.fit is not general.fit:
+        climb.rejected = {}
+    for each in (*search.refused.values(), *here.rivals()):
+        climb.rejected[each.move.name] = each
+    return Outcome(here, climb)
+
+
+def _shows_shunts(setting: Setting, fit: Fit) -> bool:
+    """Fine meters see charging even in the variation. Else shunts only hide wrong branches."""
+    if tm.is_shunt(fit.terms).any():
+        return True
+    # Noise far below the weights explains none of the cost.
+    excess = fit.cost - fit.freedom * (setting.noise.relative > nz.FLOOR_WITHOUT_MEAN.relative / 2)
+    size = fit.model.layout.size
+    if excess < 4 * size or setting.readings.assumed.any():
+        return False
+    free = refit(with_shunts(fit, np.zeros(size)), most_steps=3)
+    return fit.cost - free.cost > 0.9 * excess
+
+
+def _gains_by_a_loop(here: Neighbourhood) -> bool:
+    loops = here.additions()
+    trials = (refit(here.after(moves), most_steps=8) for moves in _batches(loops, loops[:1]))
+    return any(score(trial) < score(here.fit) for trial in trials)
+
+
+@dataclass
+class _Descent:
+    """Takes regroupings and exchanges while the score falls.
+
+    Attributes:
+        refused: The exchanges that were fitted in vain since the last change.
+        failed: The regroupings whose forecast was too hopeful, by the nodes that they concern.
+    """
+
+    setting: Setting
+    discover: bool
+    refused: dict[tuple[int, ...], Rejection] = field(default_factory=dict)
+    failed: set[tuple] = field(default_factory=set)
+
+    def run(self, fit: Fit) -> Neighbourhood:
+        here = Neighbourhood(fit, discover=self.discover)
+        for _ in range(_MOST_MOVES if len(fit.pairs) else 0):
+            if (better := self._regrouped(here) or self._exchanged(here)) is None:
+                break
+            if better.model is not here.fit.model:
+                self.failed.clear()
+            self.refused.clear()
+            here = Neighbourhood(refit(better), discover=self.discover)
+            self.setting.problem.tick(f"{len(better.pairs)} branches")
+        return here
+
+    def _regrouped(self, here: Neighbourhood) -> Fit | None:
+        def name(row: int) -> tuple:
+            return here.changes[row].one, *here.changes[row].pairs
+
+        ranking = [each for each in here.ranking(-_LEAST_GAIN) if name(each[1]) not in self.failed]
+        batch, touched = [], set[int]()
+        for change, row in ranking:
+            # A small gain may be only the echo of a fault nearby that a large one mends.
+            if change < _ECHO * ranking[0][0] and not here.changes[row].nodes & touched:
+                batch.append(row)
+                touched |= here.changes[row].nodes
+        for rows in _batches(batch, [row for _, row in ranking]):
+            changes = [here.changes[row] for row in rows]
+            trial = regrouped(self.setting, here.fit, changes, *here.forecast.impedances(rows))
+            if score(trial := refit(trial, most_steps=6)) < score(here.fit) - 0.1:
+                return trial
+            if len(rows) == 1:
+                self.failed.add(name(rows[0]))
+        return None
+
+    def _exchanged(self, here: Neighbourhood) -> Fit | None:
+        for moves in _batches(apart(here.exchanges(0)), here.exchanges(MARGIN * here.slope)):
+            trial = refit(tidied(self.setting, here.after(moves)), most_steps=8)
+            if (change := score(trial) - score(here.fit)) < -0.1:
+                return trial
+            if len(moves) == 1:
+                self.refused[moves[0].name] = Rejection(moves[0], change)
+        return None
+
+
+def _batches(together: list[T], singles: list[T]) -> Iterator[list[T]]:
+    """All moves that go together, then ever fewer of them, then the first few one by one."""
+    count = len(together)
+    while count > 1:
+        yield together[:count]
+        count //= 3
+    yield from ([move] for move in singles[:_SINGLE_TRIALS])
