@@ -158,9 +158,7 @@ def test_a_forbidden_pair_gets_no_branch(method):
     ("n_steps", "noise", "stated"),
     [(1, "micro_pmu", False), (3, "pmu", True), (25, "pmu", True), (200, "pmu", False)],
 )
-def test_poor_data_give_no_confident_false_branch(method, n_steps, noise, stated, request):
-    if n_steps == 3 and method not in DATA:
-        request.applymarker(pytest.mark.xfail(reason="the likelihood trusts 3 steps too much"))
+def test_poor_data_give_no_confident_false_branch(method, n_steps, noise, stated):
     known, seen = observed(method, noise)
     seen = seen.select(steps=slice(n_steps))
     seen.noise = seen.noise if stated else None

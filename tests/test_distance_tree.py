@@ -5,7 +5,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nets import random_tree
 
-from pp_topoid._methods.distance_tree import from_distances, from_shared_paths
+from pp_topoid._methods.distance_tree import _parts, _std_parts, _whole, from_shared_paths
+
+
+def from_distances(distance, std):
+    """The tree of a symmetric matrix of distances, rooted at its first node."""
+    shared = (distance[0][:, None] + distance[0] - distance) / 2
+    variance = _std_parts(std, distance) ** 2
+    spread = np.sqrt(variance[:, :1] + variance[:, :, :1] + variance) / 2
+    weight = 1 / np.where(np.eye(len(distance), dtype=bool), np.inf, variance)
+
+    def fit(tree):
+        """Weighted least squares over the pairs; pᵀLq sums those whose way has both edges."""
+        paths = tree.paths[: tree.n_observed]
+        total, weighted = (
+            paths.T @ (each.sum(axis=2, keepdims=True) * paths - each @ paths)
+            for each in (weight, weight * _parts(distance))
+        )
+        covariance = np.linalg.inv(abs(total))
+        length = np.einsum("pef,pff->pe", covariance, weighted)
+        return _whole(length), _whole(np.sqrt(np.einsum("pee->pe", covariance)))
+
+    return from_shared_paths(shared, _whole(spread), fit)
 
 
 def latent_tree(size, seed, imaginary=1j):
