@@ -31,8 +31,8 @@ def imbalance(last: Round, metered: Readings, tolerance: float) -> float:
     supplied = np.sqrt(np.mean(abs(power).sum(axis=0) ** 2)) / 2
     noise = np.sqrt(setting.noise.relative * np.mean(power**2, axis=1).sum())
     noise = max(noise, np.sqrt(np.split(setting.white, 3)[P].sum()))
-    if metered.assumed.any():
-        tolerance = 1.0  # without q the losses are a guess
+    if setting.states.in_step:
+        tolerance = 1.0  # where r and x cannot be separated, the losses are a guess
     usual = tolerance * abs(losses.mean()) + _GAIN_TOLERANCE * supplied
     biased = abs(left.mean()) > usual + 5 * noise / np.sqrt(len(left))
     scattered = left.std() > usual + noise * (1.2 + 4 / np.sqrt(len(left)))

@@ -30,7 +30,9 @@ _UNEXPLAINED = (
     "switching state"
 )
 _INTERCHANGEABLE = "its voltage is so like a neighbour's that their branches could be swapped"
+_CORRECTION = "a weak branch beside a known one may only stand for an error in that one's data"
 _FAINT = 4 * MARGIN
+_LARGEST_CORRECTION = 0.25
 
 
 def findings(inference: Inference, *, discover: bool) -> Estimate:
@@ -91,6 +93,7 @@ def _with_doubts(found: Estimate, inference: Inference) -> Estimate:
         (untested[pairs], "the steps are too few or too alike to check its branches"),
     ]
     doubts.append((_interchangeable(last)[pairs], _INTERCHANGEABLE))
+    doubts.append((np.tile(_corrects_a_known_branch(last), (2, 1)).T, _CORRECTION))
     if (rival := inference.rival) is not None:
         shared = np.isin(tm.keys(tm.branch_terms(pairs)), tm.keys(rival.fit.terms))
         differs = ~shared | (pairs >= readings.size).any(axis=1)
@@ -112,6 +115,14 @@ def _interchangeable(last: Round) -> Array:
     forked = (ends.min(axis=1) > 1) & (ends.max(axis=1) > 2)
     negative = ~tm.is_physical(fit.admittance)
     return np.isin(np.arange(len(degree)), fit.pairs[faint & forked | negative])
+
+
+def _corrects_a_known_branch(last: Round) -> Array:
+    """Branches that take a small share of the current of a known branch, or of any transformer."""
+    fit, levels = last.fit, voltage_levels(last.setting, last.fit)[last.fit.pairs]
+    beside = (last.point.model.known_matrix[*fit.pairs.T] != 0) | (levels[:, 0] != levels[:, 1])
+    share = abs(fit.admittance * last.point.leverage(fit.terms[fit.is_branch]))
+    return beside & (share < _LARGEST_CORRECTION)
 
 
 def _unexplained(last: Round) -> Array:

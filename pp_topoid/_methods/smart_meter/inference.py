@@ -28,6 +28,7 @@ from pp_topoid._methods.smart_meter.states import States
 _MOST_JUNCTIONS_OF_A_LOOP = 4
 # A start that fits this many times worse than its rival is not pursued.
 _HOPELESS = 30.0
+_NEAR = 1.5  # a dispersion
 _MOST_RELEASED = 4
 # A node's powers are left out only if that leaves less than this share of the excess residual.
 _CURED = 0.7
@@ -86,6 +87,8 @@ def _mended(last: Round, metered: Readings, discover: bool) -> Inference | None:
     if not released or not imbalance(last, metered, tolerance):
         return None
     found = _inferred(_rough(last.setting.problem, last.setting.readings), discover)
+    if found.best.fit.dispersion > 2 * _NEAR:
+        return None
     astray = imbalance(found.best, metered, CLOSELY)
     return replace(found, imbalance=astray, released=tuple(released)) if astray else None
 
@@ -98,41 +101,51 @@ def _rough(problem: Problem, readings: Readings) -> Round:
 
 
 def _inferred(rough: Round, discover: bool) -> Inference:
-    readings, found = rough.setting.readings, None
-    if readings.assumed.any():
-        return _decided(_contest(rough, discover))
-    # If the first tree fits, only the sharper search with the mean is worth its time.
-    if rough.outcome.fits and not readings.free[VM].any():
-        found = _best_with_mean([rough], discover)
-    if found is None:
-        varying = _contest(rough, discover)
-        found = _best_with_mean(varying, discover) or _decided(varying)
+    varying = _contest(rough, _best_tree(rough, discover))
+    found = None if rough.setting.states.in_step else _best_with_mean(varying, discover)
+    found = found or _decided(varying)
     return replace(found, best=sharpened(found.best)) if found.best.setting.exact else found
 
 
 def _best_with_mean(varying: list[Round], discover: bool) -> Inference | None:
     """None if no grid of lines explains the mean readings."""
-    whole = [_with_mean(each, discover) for each in _ranked(varying, 10 * MARGIN)]
-    if len(varying) == 1 and whole[0].has_loops and not varying[0].has_loops:
-        whole += filter(_uses_hidden_nodes, _with_junctions(whole[0], None, discover))
-    found = _decided(whole)
-    return found if _lines_explain_the_mean(found.best, _decided(varying).best) else None
+    whole = []
+    for each in _ranked(varying, 10 * MARGIN):
+        if (start := _with_mean(each)) is None:
+            continue
+        found = converged(start.setting, start.fit, rewire=True, discover=discover)
+        # What only the mean reveals may be a junction or a loop.
+        is_open = len(varying) == 1 and each.setting.hidden and not _uses_hidden_nodes(each)
+        is_near = found.fit.dispersion < 2 * _NEAR * each.fit.dispersion
+        whole += _contest(start, found) if is_open and is_near else [found]
+    if not whole:
+        return None
+    decided = _decided(whole)
+    return decided if _lines_explain_the_mean(decided.best, _decided(varying).best) else None
 
 
-def _contest(rough: Round, discover: bool) -> list[Round]:
-    """The more promising kind comes first, and may make the other needless."""
-    tree = None if rough.outcome.fits else _regressed_tree(rough, discover)
-    if tree is not None and tree.fit.dispersion < 0.5 * (1 + rough.fit.dispersion):
-        trees = _with_junctions(rough, tree, discover)
-        if trees[0].outcome.fits and trees[0].junctions > _MOST_JUNCTIONS_OF_A_LOOP:
-            return trees
-        plain = _plain(rough if _uses_hidden_nodes(trees[0]) else trees[0])
-    else:
-        plain = _plain(rough)
-        if plain.outcome.fits and not plain.has_loops and not rough.setting.readings.free[VM].any():
-            return [plain]
-        trees = _with_junctions(plain, _regressed_tree(plain, discover), discover)
-    return [plain, *filter(_uses_hidden_nodes, trees)]
+def _best_tree(rough: Round, discover: bool) -> Round:
+    """Its branches may end at unmetered nodes."""
+    setting, trees = replace(rough.setting, hidden=True), []
+    regressed = _regressed_tree(rough, discover) if rough.fit.dispersion > _NEAR else None
+    if regressed is not None and regressed.fit.dispersion < rough.fit.dispersion:
+        trees.append(_continued(regressed, regressed.setting, discover))
+    # Correlated loads spoil the regression, but not the growing of junctions one by one.
+    if not any(each.outcome.fits for each in trees):
+        trees.append(_continued(rough, setting, discover))
+    return _ranked(trees, 0)[0]
+
+
+def _contest(metered: Round, tree: Round) -> list[Round]:
+    """The tree, the best grid over the metered nodes, or both if either may be right."""
+    is_near = tree.fit.dispersion < _NEAR
+    if tree.setting.readings.assumed.any() or (
+        is_near and tree.junctions > _MOST_JUNCTIONS_OF_A_LOOP
+    ):
+        return [tree]
+    if _uses_hidden_nodes(tree):
+        return [_plain(metered), tree]
+    return [tree if is_near and not tree.outcome.here.additions() else _plain(tree)]
 
 
 def _plain(tree: Round) -> Round:
@@ -163,26 +176,13 @@ def _regressed_tree(rough: Round, discover: bool) -> Round | None:
     return converged(setting, start, rewire=False)
 
 
-def _with_junctions(other: Round, tree: Round | None, discover: bool) -> list[Round]:
-    """The best tree whose branches may end at unmetered nodes, unless `other` is far better."""
-    trees = []
-    if tree is not None and tree.fit.dispersion < _HOPELESS * other.fit.dispersion:
-        trees.append(_continued(tree, tree.setting, discover))
-    if discover and not any(each.outcome.fits for each in trees):
-        setting = replace(other.setting, hidden=True)
-        start = setting.refit(metered_tree(other.setting))
-        # Correlated loads spoil the regression, but not the growing of junctions one by one.
-        if start.cost < np.inf and (trees or tree is None or other.fit.dispersion > 2):
-            trees.append(converged(setting, start, rewire=True, discover=True))
-    return _ranked(trees, 0)[:1]
-
-
 def _continued(last: Round, setting: Setting, discover: bool) -> Round:
     fit = setting.refit(last.fit)
     return converged(setting, fit, rewire=True, discover=discover, linearised=True)
 
 
-def _with_mean(last: Round, discover: bool) -> Round:
+def _with_mean(last: Round) -> Round | None:
+    """A start for the search with the mean readings; None if that would be long and futile."""
     setting = replace(last.setting, uses_mean=True)
     fit = setting.refit(last.fit)
     precision = fit.shunt_precision.copy()
@@ -197,9 +197,9 @@ def _with_mean(last: Round, discover: bool) -> Round:
         wider[fit.pairs] = np.minimum(precision[fit.pairs], (share * typical) ** -2)
         start = refit(with_shunts(fit, wider))
     else:
-        if _has_absurd_shunts(setting, start):  # the search would be long and futile
-            return Round(setting, fitted(setting, start))
-    return converged(setting, start, rewire=True, discover=discover)
+        if _has_absurd_shunts(setting, start):
+            return None
+    return Round(setting, fitted(setting, start))
 
 
 def _tapped(setting: Setting, fit: Fit) -> Array:

@@ -154,8 +154,10 @@ class MeterPoint:
     def cleaned(self, columns: Array, whitened: Array | None = None) -> tuple[Array, Array]:
         """The most likely true rows of any columns, and the voltages E w of all nodes."""
         model, size = self.model, self.model.layout.size
-        whitened = self.effect @ columns if whitened is None else whitened
-        rows = columns - (model.noise[:, None] * self.effect.T) @ whitened
+        if whitened is None:
+            whitened = self.effect @ columns
+        pull = self._by_rows.T @ (self._null @ _solve(self._root, whitened, "T"))
+        rows = columns - model.noise[:, None] * pull
         state = np.zeros((4 * size, columns.shape[1]))
         state[model.rows] = rows
         left = _solve(self._lower, self._by_rows[self._pivots] @ rows)
@@ -252,16 +254,16 @@ class MeterPoint:
 
     @cached_property
     def _weights(self) -> tuple[Array, Array]:
-        root = self.weight_root
-        return root.conj().T @ root / 4, root.T @ root / 4
+        return _squares(np.r_[self.weight_root.real.T, self.weight_root.imag.T] / 2)
 
     @cached_property
     def _moments(self) -> tuple[Array, Array, Array]:
         """conj(V) Vᵀ, V Vᵀ and the matrix of gradients, padded."""
         # Against their mean, close voltages keep their difference through the products.
         voltage = np.r_[self.voltage, np.zeros((1, self.voltage.shape[1]))] - self.voltage.mean(0)
-        gradient = self.pulls(self.whitened) @ voltage.T
-        return voltage.conj() @ voltage.T, voltage @ voltage.T, gradient.conj() / 2
+        parts = np.r_[voltage.real, voltage.imag]
+        real, imaginary = np.split(self.whitened @ parts.T, 2, axis=1)
+        return *_squares(parts), self.pulls(real + 1j * imaginary).conj() / 2
 
     @cached_property
     def _angle_information(self) -> tuple[Array, Array]:
@@ -282,6 +284,14 @@ def references_of(group: Array, pairs: Array, sources: Array) -> Array:
 
 def _solve(lower: Array, right: Array, trans: str = "N") -> Array:
     return solve_triangular(lower, right, lower=True, trans=trans, check_finite=False)
+
+
+def _squares(parts: Array) -> tuple[Array, Array]:
+    """conj(A) Aᵀ and A Aᵀ from Re A above Im A, for a quarter of the work."""
+    (first, mixed), (_, second) = (
+        np.split(half, 2, axis=1) for half in np.split(parts @ parts.T, 2)
+    )
+    return first + second + 1j * (mixed - mixed.T), first - second + 1j * (mixed + mixed.T)
 
 
 def real_blocks(plain: Array, pseudo: Array) -> Array:

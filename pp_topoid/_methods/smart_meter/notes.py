@@ -52,7 +52,7 @@ def _readings(last: Round) -> list[str]:
         )
     if dropped := problem.n_steps - readings.n_steps:
         notes.append(f"{dropped} steps lack too many readings and were left out.")
-    if not setting.uses_mean and not readings.assumed.any():
+    if not setting.uses_mean and not setting.states.in_step:
         notes.append(
             "No grid of lines explains the mean readings, as when voltage meters have offsets or "
             "a steady load is unmetered. Only their variation was used, which hides most charging."

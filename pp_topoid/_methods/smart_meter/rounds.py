@@ -25,6 +25,8 @@ from pp_topoid._methods.smart_meter.wiring import best_wiring
 
 _MOST_ROUNDS = 10
 _FAR_OFF = 3.0  # a dispersion
+_DRIFT = 1.005
+_STRONG = 4.0  # the power of a pattern over that of the noise
 _FAIR = 0.5, 1.2  # misfits that give no reason to doubt the noise
 # Residuals of this many steps give noise levels and error bars to about 2%.
 _SAMPLED_STEPS = 1000
@@ -85,7 +87,9 @@ class Round:
 
     @property
     def misfit(self) -> float:
-        return float(np.mean(self.whitened**2))
+        """The residuals' variance over that which the meters' noise alone would give them."""
+        expected = np.mean(self.point.effect**2 @ self.setting.white)
+        return float(np.mean(self.whitened**2) / expected)
 
     def following(self, *, searched: bool) -> Setting:
         """The setting that this fit implies. Only a `searched` one may be the right grid."""
@@ -137,6 +141,9 @@ class Round:
         # With the sources' powers, an understated noise of the balance would be a pattern itself.
         read[P:, setting.readings.sources] = False
         read = read.ravel()
+        # Any understated noise makes weak patterns, and taking them out would confirm it.
+        energy = np.sum(patterns[read] ** 2 / setting.white[read, None], axis=0)
+        patterns = patterns[:, energy > _STRONG * setting.readings.n_steps]
         if count < 1.5 * patterns.shape[1] + 20:
             return None
         courses = (patterns[read] / setting.white[read, None]).T @ self.sample[read]
@@ -180,11 +187,16 @@ def converged(
         last = Round(setting, outcome)
         steady = start.cost - fit.cost < (1 + 0.05 * len(fit.terms)) * fit.dispersion
         # Among wirings that fit alike the search would wander for ever.
-        steady &= score(fit) - score(last.fit) < MARGIN
+        steady &= min(score(start), score(fit)) - score(last.fit) < MARGIN
         steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
         stuck = count > 0 and last.fit.dispersion > max(_FAR_OFF, 0.8 * before.fit.dispersion)
         unchecked = rewire and count == 0 and not _FAIR[0] < last.misfit < _FAIR[1]
-        if _same_weights(before, setting) and (steady or stuck) and not unchecked:
+        if not _same_weights(before, setting) or unchecked:
+            continue
+        # Nothing makes a new linearisation descend. Where the data are at odds, it drifts away.
+        if count > 1 and last.fit.dispersion > _DRIFT * before.fit.dispersion:
+            return before
+        if steady or stuck:
             break
     return last
 

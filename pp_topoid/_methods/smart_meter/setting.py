@@ -21,7 +21,11 @@ from pp_topoid._methods.smart_meter.states import States
 
 # Without q nothing tells the angle of an impedance, and a free one would inflate q's noise.
 _ANGLE_SPREAD_WITHOUT_Q = 0.01
+# At one power factor a loose angle would chase what the linearisation leaves.
+_ANGLE_SPREAD_IN_STEP = 0.15
 _VOLTAGES_ALONE = 0.9
+_GAIN_PER_NOISE = 0.5
+_LOSS_SHARE = 0.05  # of the supply
 _FIRST_DISPERSION = 30.0
 # A new linearisation lowers the variance of its error at least this much.
 _GAIN_PER_ROUND = 30.0
@@ -102,8 +106,23 @@ class Setting:
     @cached_property
     def variances(self) -> Array:
         variances = self.white + self.reactive * nz.reactive_shape(self.states, self.columns)
-        variances.reshape(3, -1)[P:, self.readings.sources] += self.losses
+        variances.reshape(3, -1)[P:, self.readings.sources] += self._stray_supply
         return np.where(self.readings.free.ravel(), np.inf, variances)
+
+    @property
+    def _stray_supply(self) -> Array:
+        """The variance of the sources' powers in any one column, beyond their meters' noise.
+
+        Errors of the meters' gains and of the losses follow the load, so they do not average out.
+        """
+        share = 0.0 if self.exact else _GAIN_PER_NOISE * self.noise.relative**0.5
+        # Until the angles are known, and wherever r and x stay unknown, so do the losses.
+        is_rough = self.age == 0 or self.states.in_step
+        # A power that is not read must be taken from the balance, however.
+        is_needed = np.delete(self.readings.free[P], self.readings.sources).any()
+        share += _LOSS_SHARE * (is_rough and not is_needed)
+        swings = self.patterns.reshape(3, self.readings.size, -1)[P:, self.readings.sources, 1:]
+        return self.losses + share**2 * np.sum(swings**2, axis=(0, 2))
 
     @cached_property
     def preferred_references(self) -> Array:
@@ -141,7 +160,7 @@ class Setting:
         readings, states = self.readings, self.states
         layout = self.layout(max(readings.size, pairs.max(initial=0) + 1))
         without_q = readings.assumed.sum() > 0.5 * readings.read[P].sum()
-        spread = ANGLE_SPREAD / np.sqrt(self.dispersion if states.in_step else 1)
+        spread = _ANGLE_SPREAD_IN_STEP / self.dispersion**0.5 if states.in_step else ANGLE_SPREAD
         model = MeterModel(
             layout=layout,
             columns=self.columns,

@@ -23,6 +23,7 @@ from pp_topoid._methods.smart_meter.readings import ASSUMED_Q_PER_P, VM, P, Q, R
 
 _FLICKER = 3
 _SAMPLE = 1000
+_SWING = 0.03  # radians by which the angle of a fixed power factor may vary
 _CHUNK_ENTRIES = 200_000
 _USUAL_OFFSET_PU = 0.003
 _USUAL_STRAY_SHARE = 0.1  # of a node's mean load
@@ -75,12 +76,14 @@ class States:
 
     @cached_property
     def in_step(self) -> bool:
-        """Whether most loads keep one power factor, or are assumed to."""
+        """Whether most loads keep one power factor, or some are assumed to."""
         readings = self.readings
+        if readings.assumed.any():
+            return True
         p, q = self.values[P:, :, readings.sample(_SAMPLE)][:, readings.read[P]]
         p, q = (each - each.mean(axis=1, keepdims=True) for each in (p, q))
-        shared = np.sum(p * q, axis=1) ** 2
-        return bool(np.mean(shared >= 0.99 * np.sum(p**2, axis=1) * np.sum(q**2, axis=1)) > 0.5)
+        first, second, shared = (np.sum(each, axis=1) for each in (p * p, q * q, p * q))
+        return bool(np.mean(first * second - shared**2 <= (_SWING * (first + second)) ** 2) > 0.5)
 
     def rows_at(self, steps: Array | slice) -> Array:
         """Re w, Re c and Im c of all nodes in turn, by steps."""

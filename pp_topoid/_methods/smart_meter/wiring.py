@@ -1,13 +1,13 @@
 """The search for the wiring under one setting.
 
 Regroupings are judged in closed form, and only the best are fitted. The general search, which fits
-every move that it considers, is called only where the readings ask for a loop.
+every move that it considers, is kept for grids with loops.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 from typing import TypeVar
 
 import networkx as nx
@@ -15,6 +15,7 @@ import numpy as np
 
 from pp_topoid._methods.arrays import pairs_of
 from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.blocks import inverse, times
 from pp_topoid._methods.search.candidates import candidate_terms
 from pp_topoid._methods.search.climb import Rejection
 from pp_topoid._methods.search.explore import Explorer, Outcome
@@ -25,6 +26,7 @@ from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.forecast import Forecast
+from pp_topoid._methods.smart_meter.model import ANGLE_SPREAD
 from pp_topoid._methods.smart_meter.regrouping import (
     NEW,
     Regrouping,
@@ -37,9 +39,12 @@ from pp_topoid._methods.smart_meter.setting import Setting, point_of, voltage_le
 T = TypeVar("T")
 _SINGLE_TRIALS = 4
 _MOST_MOVES = 80
+_MOST_STEPS = 8
 # Smaller gains, in nats, are not worth a fit.
 _LEAST_GAIN = 0.3
 _ECHO = 0.03
+_FAR_OFF = 10.0  # a dispersion
+_LEAST_SHARE = 0.02
 
 
 class Neighbourhood(Surroundings):
@@ -93,6 +98,20 @@ class Neighbourhood(Surroundings):
             if frozenset(move.dropped[0, :2]) ^ frozenset(move.added[0, :2]) not in present
         ]
 
+    def additions(self, prices: float = 1.0) -> list[Move]:
+        """Without loops that take so little current that errors of gain could be the cause."""
+        if (spread := point_of(self.fit).model.angle_spread) < ANGLE_SPREAD:
+            # A loop must gain more than it could by making up for angles that are held wrongly.
+            prices += len(self.fit.pairs) * (ANGLE_SPREAD / spread) ** 2 / 2 / self.price
+        moves = super().additions(prices)
+        if not moves or self.slope > _FAR_OFF:
+            return moves
+        terms = np.concatenate([move.added for move in moves])
+        tests = Candidates(self.fit, terms)
+        step = self.fit.unpacked(times(inverse(tests.blocks), tests.gradient).ravel())
+        share = abs(step * self.fit.point.leverage(terms))
+        return list(compress(moves, share > _LEAST_SHARE))
+
     def rivals(self) -> Iterator[Rejection]:
         """Regroupings that fit about as well, by the branches that they put in doubt."""
         terms = self.fit.terms
@@ -107,12 +126,12 @@ class Neighbourhood(Surroundings):
 def best_wiring(setting: Setting, fit: Fit, discover: bool) -> Outcome:
     discover &= setting.hidden
     search = _Descent(setting, discover)
-    here = search.run(refit(fit))
+    here = search.run(fit)
     general = Explorer(
         vn_kv=voltage_levels(setting, here.fit),
         tick=setting.problem.tick,
         shunts=setting.uses_mean or _shows_shunts(setting, here.fit),
-        rewire=not setting.radial and (not here.fit.is_radial or _gains_by_a_loop(here)),
+        rewire=not setting.radial and not here.fit.is_radial,
     ).best([here.fit])
     if general.fit is not here.fit:
         search = _Descent(setting, discover)
@@ -140,18 +159,12 @@ def _shows_shunts(setting: Setting, fit: Fit) -> bool:
     return fit.cost - free.cost > 0.9 * excess
 
 
-def _gains_by_a_loop(here: Neighbourhood) -> bool:
-    loops = here.additions()
-    trials = (refit(here.after(moves), most_steps=8) for moves in _batches(loops, loops[:1]))
-    return any(score(trial) < score(here.fit) for trial in trials)
-
-
 @dataclass
 class _Descent:
-    """Takes regroupings and exchanges while the score falls.
+    """Takes moves while the score falls. A loop comes last, since it may only hide a wrong branch.
 
     Attributes:
-        refused: The exchanges that were fitted in vain since the last change.
+        refused: The moves that were fitted in vain since the last change.
         failed: The regroupings whose forecast was too hopeful, by the nodes that they concern.
     """
 
@@ -161,14 +174,21 @@ class _Descent:
     failed: set[tuple] = field(default_factory=set)
 
     def run(self, fit: Fit) -> Neighbourhood:
-        here = Neighbourhood(fit, discover=self.discover)
+        here, ends = Neighbourhood(fit, discover=self.discover), [np.inf]
         for _ in range(_MOST_MOVES if len(fit.pairs) else 0):
-            if (better := self._regrouped(here) or self._exchanged(here)) is None:
+            better = self._regrouped(here)
+            if better is None and (better := _finished(here.fit)) is not None:
+                # Finishing may turn a short branch negative, whose price then leads in a circle.
+                if np.isclose(ends, better.cost, rtol=0, atol=_LEAST_GAIN).any():
+                    better = None
+                else:
+                    ends.append(better.cost)
+            if (better := better or self._rewired(here)) is None:
                 break
             if better.model is not here.fit.model:
                 self.failed.clear()
             self.refused.clear()
-            here = Neighbourhood(refit(better), discover=self.discover)
+            here = Neighbourhood(better, discover=self.discover)
             self.setting.problem.tick(f"{len(better.pairs)} branches")
         return here
 
@@ -186,20 +206,43 @@ class _Descent:
         for rows in _batches(batch, [row for _, row in ranking]):
             changes = [here.changes[row] for row in rows]
             trial = regrouped(self.setting, here.fit, changes, *here.forecast.impedances(rows))
-            if score(trial := refit(trial, most_steps=6)) < score(here.fit) - 0.1:
+            if score(trial := _settled(trial, here)) < score(here.fit) - _LEAST_GAIN:
                 return trial
             if len(rows) == 1:
                 self.failed.add(name(rows[0]))
         return None
 
-    def _exchanged(self, here: Neighbourhood) -> Fit | None:
-        for moves in _batches(apart(here.exchanges(0)), here.exchanges(MARGIN * here.slope)):
-            trial = refit(tidied(self.setting, here.after(moves)), most_steps=8)
-            if (change := score(trial) - score(here.fit)) < -0.1:
+    def _rewired(self, here: Neighbourhood) -> Fit | None:
+        for moves in self._proposals(here):
+            trial = _settled(tidied(self.setting, here.after(moves)), here)
+            if (change := score(trial) - score(here.fit)) < -_LEAST_GAIN:
                 return trial
             if len(moves) == 1:
                 self.refused[moves[0].name] = Rejection(moves[0], change)
         return None
+
+    def _proposals(self, here: Neighbourhood) -> Iterator[list[Move]]:
+        if not self.setting.radial and not here.fit.is_radial:
+            yield from _batches(drops := here.drops(), drops[:1] + here.bold_drops())
+        yield from _batches(apart(here.exchanges(0)), here.exchanges(MARGIN * here.slope))
+        if not self.setting.radial:
+            yield from _batches(loops := here.additions(), loops[:1])
+
+
+def _finished(fit: Fit) -> Fit | None:
+    """The optimum, unless the fit is as good as there."""
+    best = refit(fit)
+    return best if fit.cost - best.cost > _LEAST_GAIN * fit.dispersion else None
+
+
+def _settled(trial: Fit, here: Neighbourhood) -> Fit:
+    """Fitted just far enough to tell whether it scores better."""
+    for _ in range(_MOST_STEPS):
+        before, trial = trial, refit(trial, most_steps=1)
+        lack = (score(trial) - score(here.fit) + _LEAST_GAIN) * here.slope
+        if lack < 0 or not before.cost - trial.cost > 0.05 * lack:
+            break
+    return trial
 
 
 def _batches(together: list[T], singles: list[T]) -> Iterator[list[T]]:
