@@ -68,7 +68,11 @@ def _rotations(problem: Problem, typical: Array, deviation: Array, has_angle: Ar
     circle = np.sort(typical[has_angle])
     splits = circle[np.diff(circle, append=circle[0] + 2 * np.pi) > 1.2 * _LARGEST_LOAD_ANGLE]
     cluster = np.searchsorted(splits, typical) % max(len(splits), 1)
-    hours *= (problem.vn_kv[:, None] != problem.vn_kv) | (cluster[:, None] != cluster)
+    stride = max(1, problem.n_steps // _SAMPLED_STEPS)
+    apart = cluster[:, None] != cluster
+    if apart.any():
+        apart &= ~_swings_like_load(gap, deviation[::stride], has_angle)
+    hours *= (problem.vn_kv[:, None] != problem.vn_kv) | apart
 
     known = pairs_of(problem.known)
     first, second = known.T
@@ -84,10 +88,12 @@ def _rotations(problem: Problem, typical: Array, deviation: Array, has_angle: Ar
     if not hours.any():
         return np.zeros(problem.size)
 
-    stride = max(1, problem.n_steps // _SAMPLED_STEPS)
     distance = _distances(problem.vm[::stride], deviation[::stride]) + 1e-12 * abs(gap)
     distance[~has_angle] = distance[:, ~has_angle] = distance.max()
     distance = 2 + distance / (distance.max() or 1)
+    # Lines come before transformers, which could turn a wide load angle into a vector group.
+    lines = minimum_spanning_tree(distance * (problem.vn_kv[:, None] == problem.vn_kv)).toarray()
+    distance[(lines + lines.T > 0) & (hours == 0) & np.outer(has_angle, has_angle)] = 1.5
     distance[first, second] = distance[second, first] = 1
     tree = minimum_spanning_tree(distance)
     order, parent = breadth_first_order(tree, 0, directed=False)
@@ -95,6 +101,16 @@ def _rotations(problem: Problem, typical: Array, deviation: Array, has_angle: Ar
     for node in order[1:]:
         rotation[node] = rotation[parent[node]] + _CLOCK_HOUR * hours[node, parent[node]]
     return rotation
+
+
+def _swings_like_load(gap: Array, deviation: Array, has_angle: Array) -> Array:
+    """A load angle varies in proportion to its size, and a vector group not at all."""
+    count = np.maximum((~np.isnan(deviation)).sum(axis=0), 1)
+    swing = np.sqrt(_distances(deviation[:0], deviation) / np.minimum.outer(count, count))
+    plain = (abs(gap) > 1e-6) & (abs(gap) < _LARGEST_LOAD_ANGLE) & np.outer(has_angle, has_angle)
+    if not plain.any():
+        return plain
+    return swing > 0.3 * np.quantile(swing[plain] / abs(gap[plain]), 0.1) * abs(gap)
 
 
 def _distances(vm: Array, va: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.estimate import UNEXPLAINED, Estimate
 from pp_topoid._methods.likelihood import noise as nz
 from pp_topoid._methods.likelihood.focus import excess_limit
 from pp_topoid._methods.likelihood.inference import Inference, Round
@@ -25,11 +25,7 @@ def findings(problem: Problem, inference: Inference) -> Estimate:
     found = found.lifted(last.nodes, signals.size)
 
     unexplained = _unexplained(last)
-    unresolved = found.unresolved | dict.fromkeys(
-        np.flatnonzero(unexplained).tolist(),
-        "no grid explains its readings; look for a wrong sign, an unmetered load or a change of "
-        "switching state",
-    )
+    unresolved = found.unresolved | dict.fromkeys(np.flatnonzero(unexplained).tolist(), UNEXPLAINED)
     confident = found.confident & ~unexplained[found.pairs].any(axis=1)
     if not exact and _loads_move_together(last):
         odd = found.pairs[_negative(found)]
@@ -87,6 +83,7 @@ def _negative(found: Estimate) -> Array:
     """Branches whose resistance or reactance is clearly below zero."""
     if found.model == "dc":
         return found.admittance.real < 0
+    assert found.r_std is not None and found.x_std is not None
     impedance = 1 / found.admittance
     slack = 0.02 * abs(impedance)
     return (impedance.real < -3 * found.r_std - slack) | (impedance.imag < -3 * found.x_std - slack)

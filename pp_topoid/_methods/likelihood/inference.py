@@ -134,7 +134,12 @@ def infer(
         whole = _model(problem, signals, noise, start)
         model, nodes = focused(whole)
         explorer = Explorer(
-            vn_kv=vn_kv[nodes], tick=problem.tick, shunts=not dc, rewire=rewire, walk=annealed
+            vn_kv=vn_kv[nodes],
+            tick=problem.tick,
+            shunts=not dc,
+            rewire=rewire,
+            walk=annealed,
+            always_walk=whole.voltage.shape[1] < 0.9 * np.count_nonzero(~signals.idle),
         )
         last = Round(
             signals, noise, whole, nodes, explorer.best(*_starts(model, nodes, last, start))

@@ -24,12 +24,7 @@ class _Peeling:
         self.layout, group = model.layout, model.layout.group
         voltage, current = model.voltage - model.voltage.mean(axis=0), model.current
         if model.sees_shifts and voltage.shape[1] > 3:
-            # Shunts and taps act along the common voltage.
-            common = model.voltage.mean(axis=0)
-            common /= np.linalg.norm(common)
-            voltage, current = (
-                each - np.outer(each @ common.conj(), common) for each in (voltage, current)
-            )
+            voltage, current = model.without_common(voltage), model.without_common(current)
         members = np.eye(group.max() + 1)[group].T
         self.voltage, self.flow = voltage, members @ current
         self.flow_variance = abs(((members @ model.current_noise) * members).sum(axis=1))

@@ -89,6 +89,11 @@ class LinearModel:
         np.add.at(excess, part, current)
         return current - excess[part] * (doubt / np.bincount(part, doubt)[part])[:, None]
 
+    def without_common(self, columns: Array) -> Array:
+        """Less what moves with the mean voltage, as the currents of shunts and taps do."""
+        common = self.voltage.mean(axis=0)
+        return columns - np.outer(columns @ common.conj(), common / np.vdot(common, common))
+
     def evaluate(self, terms: Array, values: Array) -> "LinearPoint":
         size = len(self.voltage)
         return LinearPoint(self, tm.assemble(terms, values, size, dense=size < _DENSE_BELOW))

@@ -13,9 +13,9 @@ def signal_columns(state: Array, variances: Array, most: int, unevenness: float 
     """Columns that obey I = Y V up to one step's noise, and hold all that the steps say about Y.
 
     The first is the mean. The others are the principal directions of the noise-scaled data whose
-    singular value s exceeds what noise alone reaches, √T + √rows, each at the length (s² − T)/s.
-    That is the optimal weight of subspace fitting (Viberg and Ottersten, 1991). Leaving out pure
-    noise keeps it from passing for information when the loads move together.
+    singular value s exceeds what noise alone reaches, √T + √rows, each at the length at which its
+    error is that of one step. Leaving out pure noise keeps it from passing for information when
+    the loads move together.
 
     Args:
         unevenness: The factor on the rows, for noise that is stronger in some steps.
@@ -32,9 +32,17 @@ def signal_columns(state: Array, variances: Array, most: int, unevenness: float 
         axes, values = _principal(scaled, energy.sum() / n_steps > _LARGEST_FOR_COVARIANCE)
         reach = np.sqrt(n_steps) + np.sqrt(live.sum() * unevenness)
         count = min(most, int(np.count_nonzero(values > reach)))
+        lengths = _lengths(values[:count] ** 2 / n_steps, live.sum() * unevenness / n_steps)
         columns = np.zeros((len(state), count), state.dtype)
-        columns[live] = axes[:, :count] * (values[:count] - (n_steps - 1) / values[:count])
+        columns[live] = axes[:, :count] * lengths * np.sqrt(n_steps)
     return np.c_[mean * np.sqrt(n_steps), columns * np.sqrt(variances)[:, None]]
+
+
+def _lengths(powers: Array, aspect: float) -> Array:
+    """A signal of power λ shows as (1 + λ)(1 + γ/λ) in a matrix of γ rows per step."""
+    middle = (powers - 1 - aspect) / 2
+    signal = middle + np.sqrt(np.maximum(middle**2 - aspect, 0))
+    return np.sqrt(signal * (signal + aspect) / (1 + signal))
 
 
 def _principal(data: Array, exact: bool) -> tuple[Array, Array]:

@@ -18,14 +18,18 @@ from pp_topoid._methods.search.verdict import doubts
 
 # Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
 _NEAR, _HOPELESS = 3.0, 100.0
-_MOST_WALKS = 3
+_MOST_WALKS = 4
 
 
 class Walked(NamedTuple):
-    """What a wider search found: its best wiring, and the keys of branches that have a rival."""
+    """What a wider search found: other wirings, and the keys of branches that have a rival."""
 
-    fit: Fit
+    fits: list[Fit]
     rivalled: Array
+
+    @property
+    def fit(self) -> Fit:
+        return min(self.fits, key=score)
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Explorer:
         shunts: Whether the model has shunts at all.
         rewire: If false, only values and shunts are fitted.
         walk: A wider search around a fit, for where single moves leave doubts.
+        always_walk: Whether single moves may overlook a rival, as when loads move together.
     """
 
     vn_kv: Array
@@ -71,6 +76,7 @@ class Explorer:
     shunts: bool = True
     rewire: bool = True
     walk: Callable[[Fit], Walked | None] | None = None
+    always_walk: bool = False
 
     def best(self, starts: Iterable[Fit], spare: Iterable[Fit] = ()) -> Outcome:
         """Starts are drawn only until one leads to an answer without doubts.
@@ -112,7 +118,7 @@ class Explorer:
                 if best < _NEAR and start.dispersion > _HOPELESS:
                     continue
                 if start.is_radial and not _fits(start) and (walked := self._walked(start)):
-                    start = min(start, self._prepared(refit(walked.fit)), key=score)
+                    start = min(start, self._prepared(walked.fit), key=score)
                     if start.dispersion > _NEAR:
                         far_trees.append(start)
                         continue
@@ -149,9 +155,10 @@ class Explorer:
 
     def _widened(self, outcome: Outcome) -> Outcome:
         for _ in range(_MOST_WALKS):
-            if outcome.is_final or (walked := self._walked(outcome.fit)) is None:
+            settled = outcome.is_final and not self.always_walk
+            if settled or (walked := self._walked(outcome.fit)) is None:
                 break
-            other = outcome.climb.note(refit(walked.fit))
+            other = min(map(outcome.climb.note, walked.fits), key=score)
             gain = score(outcome.fit) - score(other)
             if gain > 1:
                 outcome = self._settle(other)
