@@ -91,7 +91,7 @@ class Forecast:
             [(row, *part) for row, each in enumerate(changes) for part in each.flow()]
         ).T
         sums = sp.csr_array((sign, (row, term)), shape=(len(changes), count))
-        mixed = [(sums @ each.T).T for each in self._products]
+        mixed = [each @ sums.T for each in self._products]
         own = [np.add.reduceat(each[term, row] * sign, sums.indptr[:-1]) for each in mixed]
         cross = real_blocks(mixed[0] * mixed[1], mixed[2] * mixed[3]).reshape(2 * count, -1)
         self._response = (self._covariance @ cross).reshape(count, 2, -1, 2)

@@ -28,7 +28,7 @@ from pp_topoid._methods.smart_meter.states import States
 _MOST_JUNCTIONS_OF_A_LOOP = 4
 # A start that fits this many times worse than its rival is not pursued.
 _HOPELESS = 30.0
-_NEAR = 1.5  # a dispersion
+_NEAR, _FAR = 1.5, 10.0  # dispersions
 _MOST_RELEASED = 4
 # A node's powers are left out only if that leaves less than this share of the excess residual.
 _CURED = 0.7
@@ -84,7 +84,7 @@ def _mended(last: Round, metered: Readings, discover: bool) -> Inference | None:
         if last.outcome.fits:
             break
     tolerance = CLOSELY if last.fit.dispersion < 2 else ROUGHLY
-    if not released or not imbalance(last, metered, tolerance):
+    if not released or last.fit.dispersion > _FAR or not imbalance(last, metered, tolerance):
         return None
     found = _inferred(_rough(last.setting.problem, last.setting.readings), discover)
     if found.best.fit.dispersion > 2 * _NEAR:

@@ -20,6 +20,7 @@ _DEAD_PU = 0.05
 # Less power than this, against the largest bus, is a power flow's rounding.
 _IDLE_SHARE = 1e-9
 _LEAST_STEPS = 4
+_MOST_TIES = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +104,12 @@ class Readings:
         read[P:, self.idle] = False
         read[Q, self.assumed] = False
         return read
+
+    @cached_property
+    def is_rounded(self) -> bool:
+        """Whether different meters often give the very same voltage."""
+        vm = np.sort(self.values[VM][np.ix_(self.read[VM], self.sample(200))], axis=0)
+        return bool(np.mean(vm[1:] == vm[:-1]) > _MOST_TIES)
 
     def sample(self, most: int) -> Array:
         """Steps from all over the series. A fixed stride could hit the same hour of every day."""

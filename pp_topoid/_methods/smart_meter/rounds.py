@@ -185,9 +185,10 @@ def converged(
         except LinAlgError:  # the admittances of a hopeless wiring have run away
             break
         last = Round(setting, outcome)
-        steady = start.cost - fit.cost < (1 + 0.05 * len(fit.terms)) * fit.dispersion
+        slight = 1 + 0.05 * len(fit.terms)
+        steady = start.cost - fit.cost < slight * fit.dispersion
         # Among wirings that fit alike the search would wander for ever.
-        steady &= min(score(start), score(fit)) - score(last.fit) < MARGIN
+        steady &= min(score(start), score(fit)) - score(last.fit) < MARGIN + slight
         steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
         stuck = count > 0 and last.fit.dispersion > max(_FAR_OFF, 0.8 * before.fit.dispersion)
         unchecked = rewire and count == 0 and not _FAIR[0] < last.misfit < _FAIR[1]

@@ -16,6 +16,7 @@ from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.model import ANGLE_SPREAD, MeterModel, MeterPoint, references_of
+from pp_topoid._methods.smart_meter.patterns import patterns_of
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.states import States
 
@@ -23,7 +24,6 @@ from pp_topoid._methods.smart_meter.states import States
 _ANGLE_SPREAD_WITHOUT_Q = 0.01
 # At one power factor a loose angle would chase what the linearisation leaves.
 _ANGLE_SPREAD_IN_STEP = 0.15
-_VOLTAGES_ALONE = 0.9
 _GAIN_PER_NOISE = 0.5
 _LOSS_SHARE = 0.05  # of the supply
 _FIRST_DISPERSION = 30.0
@@ -82,16 +82,7 @@ class Setting:
     @cached_property
     def patterns(self) -> Array:
         """The mean, and the patterns in which the rows vary beyond their noise."""
-        readings = self.readings
-        # Rows that no meter reads are carried along, and have no say.
-        unread = 1e6 * np.r_[np.ones(readings.size), self.states.squares.ravel() + 1e-30]
-        counts = readings.read.copy()
-        if readings.assumed.any():
-            # Only what follows the active powers is of use; the rest is the work of the unknown q.
-            counts[VM] &= np.isin(np.arange(readings.size), readings.sources)
-        variances = np.where(counts.ravel(), self.white, unread)
-        patterns = self.states.compressed(variances)
-        patterns = patterns[:, ~_shared_errors(patterns, variances, readings)]
+        patterns = patterns_of(self.states, self.white)
         if patterns.shape[1] < 3:
             raise NotIdentifiableError(
                 "The readings hardly vary beyond their noise, so any tree fits them. Add steps in "
@@ -191,15 +182,6 @@ class Setting:
 
     def refit(self, fit: Fit) -> Fit:
         return self.fit(fit.pairs, fit.admittance, fit)
-
-
-def _shared_errors(patterns: Array, variances: Array, readings: Readings) -> Array:
-    """Weak patterns of the voltages alone, as arise because close voltages round alike."""
-    energy = patterns**2 / variances[:, None]
-    voltages, total = energy[: readings.size].sum(axis=0), energy.sum(axis=0)
-    shared = (voltages > _VOLTAGES_ALONE * total) & (total < readings.size * readings.n_steps)
-    shared[0] = False
-    return shared
 
 
 def point_of(fit: Fit) -> MeterPoint:

@@ -100,7 +100,8 @@ class Neighbourhood(Surroundings):
 
     def additions(self, prices: float = 1.0) -> list[Move]:
         """Without loops that take so little current that errors of gain could be the cause."""
-        if (spread := point_of(self.fit).model.angle_spread) < ANGLE_SPREAD:
+        spread = point_of(self.fit).model.angle_spread
+        if spread < ANGLE_SPREAD and self.slope < 2:
             # A loop must gain more than it could by making up for angles that are held wrongly.
             prices += len(self.fit.pairs) * (ANGLE_SPREAD / spread) ** 2 / 2 / self.price
         moves = super().additions(prices)
@@ -133,17 +134,17 @@ def best_wiring(setting: Setting, fit: Fit, discover: bool) -> Outcome:
         shunts=setting.uses_mean or _shows_shunts(setting, here.fit),
         rewire=not setting.radial and not here.fit.is_radial,
     ).best([here.fit])
-    if general.fit is not here.fit:
+    fit, climb = general.fit, general.climb
+    if not np.array_equal(fit.terms, here.fit.terms) or abs(fit.cost - here.fit.cost) > here.slope:
         search = _Descent(setting, discover)
-        here = search.run(general.fit)
-    climb = general.climb
-    if here.fit.model is not general.fit.model:  # the junctions have other numbers by now
-        climb.visited = []
-    if here.fit is not general.fit:
-        climb.rejected = {}
+        here = search.run(fit)
+        if here.fit.model is not fit.model:  # the junctions have other numbers by now
+            climb.visited = []
+        if here.fit is not fit:
+            fit, climb.rejected = here.fit, {}
     for each in (*search.refused.values(), *here.rivals()):
         climb.rejected[each.move.name] = each
-    return Outcome(here, climb)
+    return Outcome(here if fit is here.fit else Neighbourhood(fit), climb)
 
 
 def _shows_shunts(setting: Setting, fit: Fit) -> bool:

@@ -1,0 +1,49 @@
+"""Compresses the steps into their mean and the patterns that exceed the noise."""
+
+import numpy as np
+
+from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.smart_meter.readings import VM
+from pp_topoid._methods.smart_meter.states import States
+
+# Rows with this many times their size as a variance are carried along, and have no say.
+_MUTE = 1e6
+_VOLTAGES_ALONE = 0.9
+
+
+def patterns_of(states: States, white: Array) -> Array:
+    """`white` is the variance of each row's noise.
+
+    Errors that the voltage meters share would pass for patterns, as when close voltages round
+    alike. Then the voltages get so little say that not even one error at all meters could.
+    """
+    readings, size = states.readings, states.readings.size
+    muted = _MUTE * np.r_[np.ones(size), states.squares.ravel() + 1e-30]
+    variances = np.where(readings.read.ravel(), white, muted)
+    if readings.assumed.any():
+        # Only what follows the active powers is of use; the rest is the work of the unknown q.
+        is_source = np.isin(np.arange(size), readings.sources)
+        variances[:size] = np.where(is_source, variances[:size], _MUTE)
+    else:
+        if not readings.is_rounded:
+            patterns = states.compressed(variances)
+            if not _has_shared_errors(patterns, variances, readings.n_steps):
+                return patterns
+        variances[:size] *= np.count_nonzero(readings.read[VM])
+    return _unbiased(states.compressed(variances), variances, white[:size], readings.n_steps)
+
+
+def _has_shared_errors(patterns: Array, variances: Array, n_steps: int) -> bool:
+    """Whether some weak pattern is one of the voltages alone."""
+    energy, size = patterns[:, 1:] ** 2 / variances[:, None], len(patterns) // 3
+    voltages, total = energy[:size].sum(axis=0), energy.sum(axis=0)
+    return bool(np.any((voltages > _VOLTAGES_ALONE * total) & (total < size * n_steps)))
+
+
+def _unbiased(patterns: Array, variances: Array, true: Array, n_steps: int) -> Array:
+    """Each pattern was shortened for noise of `variances`, but the voltages have only `true`."""
+    length = np.linalg.norm(patterns[:, 1:] / np.sqrt(variances)[:, None], axis=0)
+    excess = n_steps / (length * (length + np.sqrt(length**2 + 4 * n_steps)) / 2)
+    patterns, size = patterns.copy(), len(true)
+    patterns[:size, 1:] *= 1 + np.outer(1 - true / variances[:size], excess)
+    return patterns
