@@ -1,15 +1,22 @@
 """Whether the metered powers add up to the losses, and where the rest goes if they do not."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pp_topoid._methods.arrays import laplacian
+from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.readings import P, Q, Readings
-from pp_topoid._methods.smart_meter.rounds import Round
+from pp_topoid._methods.smart_meter.rounds import Round, converged
+from pp_topoid._methods.smart_meter.states import States
 
 # How far the losses of a grid that fits, and of one that does not, may be off.
 CLOSELY, ROUGHLY = 0.03, 0.15
 # How far the sum of the meters' gains may be off.
 _GAIN_TOLERANCE = 0.002
+_MOST_RELEASED = 4
+# A node's powers are left out only if that leaves less than this share of the excess residual.
+_CURED = 0.7
 
 
 def imbalance(last: Round, metered: Readings, tolerance: float) -> float:
@@ -39,7 +46,29 @@ def imbalance(last: Round, metered: Readings, tolerance: float) -> float:
     return float(np.sqrt(np.mean(left**2)) / supplied) if biased or scattered else 0.0
 
 
-def culprit(last: Round) -> int:
+def without_culprits(last: Round, metered: Readings) -> tuple[Round, tuple[int, ...]]:
+    """Leaves out the powers of one node after another, as long as that cures the residual."""
+    released: list[int] = []
+    while len(released) < _MOST_RELEASED and last.point.model.constraints > 5:
+        node, before = _culprit(last), last.setting
+        states = States.flat(metered.released(np.array([*released, node])))
+        setting = replace(before, states=states, uses_mean=False, tolerant=False, age=0)
+        start = setting.fit(last.fit.pairs, last.fit.admittance)
+        if start.cost == np.inf:
+            break
+        trial = converged(setting, start, rewire=False)
+        # More noise is no cure.
+        noises = before.weighting, trial.setting.weighting
+        excess = nz.difference(states, *noises, trial.point.effect)[0]
+        if excess > 1 or trial.fit.dispersion - 1 > _CURED * (last.fit.dispersion - 1):
+            break
+        last, released = trial, [*released, node]
+        if last.outcome.fits:
+            break
+    return last, tuple(released)
+
+
+def _culprit(last: Round) -> int:
     """The node at which an unknown power would explain most of the residuals."""
     root = last.point.weight_root[:, : last.setting.readings.size]
     directions = np.linalg.qr(np.stack([root.real.T, root.imag.T], axis=2))[0]

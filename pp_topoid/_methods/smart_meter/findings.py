@@ -31,6 +31,7 @@ _UNEXPLAINED = (
 )
 _INTERCHANGEABLE = "its voltage is so like a neighbour's that their branches could be swapped"
 _CORRECTION = "a weak branch beside a known one may only stand for an error in that one's data"
+_TRIANGLE = "its branches form a triangle, which fits just as a star with an unmetered centre does"
 _FAINT = 4 * MARGIN
 _LARGEST_CORRECTION = 0.25
 
@@ -41,7 +42,7 @@ def findings(inference: Inference, *, discover: bool) -> Estimate:
     labels = np.r_[problem.labels[readings.nodes].astype(str), ["(discovered)"] * last.junctions]
     found = as_estimate(last.outcome.here, last.outcome.climb, labels, None)
     found = replace(
-        _with_doubts(_with_error_bars(found, last), inference),
+        _with_doubts(_with_error_bars(found, last), inference, discover),
         discovered_vn_kv=voltage_levels(setting, last.fit)[readings.size :],
         misfit=np.nan if setting.exact or readings.assumed.any() else last.misfit,
         noise=nz.as_levels(setting.states, setting.noise),
@@ -80,7 +81,7 @@ def _step_scores(last: Round) -> Array:
     return np.stack([scores.real, -scores.imag], axis=1).reshape(-1, count)
 
 
-def _with_doubts(found: Estimate, inference: Inference) -> Estimate:
+def _with_doubts(found: Estimate, inference: Inference, discover: bool) -> Estimate:
     last, pairs = inference.best, found.pairs
     readings, size = last.setting.readings, last.fit.model.layout.size
     unread = np.pad(readings.free[P] | (readings.free[VM] & ~readings.idle), (0, last.junctions))
@@ -91,18 +92,22 @@ def _with_doubts(found: Estimate, inference: Inference) -> Estimate:
         (unread[pairs], "its power or its voltage is unknown, so its branches are barely tested"),
         (_unexplained(last)[pairs], _UNEXPLAINED),
         (untested[pairs], "the steps are too few or too alike to check its branches"),
+        (_interchangeable(last)[pairs], _INTERCHANGEABLE),
+        (_corrects_a_known_branch(last)[:, None], _CORRECTION),
     ]
-    doubts.append((_interchangeable(last)[pairs], _INTERCHANGEABLE))
-    doubts.append((np.tile(_corrects_a_known_branch(last), (2, 1)).T, _CORRECTION))
+    if discover or not last.setting.problem.metered.all():
+        doubts.append((_in_triangles(pairs, size)[:, None], _TRIANGLE))
     if (rival := inference.rival) is not None:
         shared = np.isin(tm.keys(tm.branch_terms(pairs)), tm.keys(rival.fit.terms))
         differs = ~shared | (pairs >= readings.size).any(axis=1)
         why = "a grid with other junctions fits about as well"
-        doubts.append((np.c_[differs, differs], why))
+        doubts.append((differs[:, None], why))
     confident, unresolved = found.confident.copy(), dict(found.unresolved)
     for ends, why in doubts:
         confident &= ~ends.any(axis=1)
-        unresolved = dict.fromkeys(pairs[ends].tolist(), why) | unresolved
+        unresolved = (
+            dict.fromkeys(pairs[np.broadcast_to(ends, pairs.shape)].tolist(), why) | unresolved
+        )
     return replace(found, confident=confident, unresolved=unresolved)
 
 
@@ -115,6 +120,12 @@ def _interchangeable(last: Round) -> Array:
     forked = (ends.min(axis=1) > 1) & (ends.max(axis=1) > 2)
     negative = ~tm.is_physical(fit.admittance)
     return np.isin(np.arange(len(degree)), fit.pairs[faint & forked | negative])
+
+
+def _in_triangles(pairs: Array, size: int) -> Array:
+    joined = np.zeros((size, size), bool)
+    joined[*pairs.T] = joined[*pairs.T[::-1]] = True
+    return (joined[pairs[:, 0]] & joined[pairs[:, 1]]).any(axis=1)
 
 
 def _corrects_a_known_branch(last: Round) -> Array:

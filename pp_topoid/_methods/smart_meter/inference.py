@@ -4,9 +4,11 @@ It first uses only how the readings vary, which meter offsets, charging and taps
 it adds their means, which are worth far more but are kept only if lines can explain them.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.problem import Problem
@@ -15,7 +17,7 @@ from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.smart_meter import noise as nz
-from pp_topoid._methods.smart_meter.balance import CLOSELY, ROUGHLY, culprit, imbalance
+from pp_topoid._methods.smart_meter.balance import CLOSELY, ROUGHLY, imbalance, without_culprits
 from pp_topoid._methods.smart_meter.exact import sharpened
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.regression import shared_paths
@@ -28,10 +30,7 @@ from pp_topoid._methods.smart_meter.states import States
 _MOST_JUNCTIONS_OF_A_LOOP = 4
 # A start that fits this many times worse than its rival is not pursued.
 _HOPELESS = 30.0
-_NEAR, _FAR = 1.5, 10.0  # dispersions
-_MOST_RELEASED = 4
-# A node's powers are left out only if that leaves less than this share of the excess residual.
-_CURED = 0.7
+_NEAR = 1.5  # a dispersion
 # Lines have no conductance to speak of; shunts that take this share of the load are something else.
 _LARGEST_SHUNT_SHARE = 0.1
 # Sizes of shunts to try in turn, against a node's load.
@@ -56,41 +55,28 @@ class Inference:
 
 def infer(problem: Problem, readings: Readings, *, discover: bool) -> Inference:
     rough = _rough(problem, readings)
-    # A search on powers that do not balance is long and futile, so they are mended first.
+    # A search on powers that do not balance may be long and futile, so they are mended first.
     if (mended := _mended(rough, readings, discover)) is not None:
         return mended
     first = _inferred(rough, discover)
     if (mended := _mended(first.best, readings, discover)) is not None:
         return mended
-    return replace(first, imbalance=imbalance(first.best, readings, ROUGHLY))
+    tolerance = CLOSELY if first.best.outcome.fits else ROUGHLY
+    return replace(first, imbalance=imbalance(first.best, readings, tolerance))
 
 
 def _mended(last: Round, metered: Readings, discover: bool) -> Inference | None:
     """The answer without the powers of a few nodes, if those are why `last` does not fit."""
-    released: list[int] = []
     if last.outcome.fits or metered.assumed.any() or not imbalance(last, metered, CLOSELY):
         return None
-    while len(released) < _MOST_RELEASED and last.point.model.constraints > 5:
-        node = culprit(last)
-        readings = metered.released(np.array([*released, node]))
-        setting = replace(last.setting, states=States.flat(readings), uses_mean=False, age=0)
-        start = setting.fit(last.fit.pairs, last.fit.admittance)
-        if start.cost == np.inf:
-            break
-        trial = converged(setting, start, rewire=False)
-        if trial.fit.dispersion - 1 > _CURED * (last.fit.dispersion - 1):
-            break
-        last, released = trial, [*released, node]
-        if last.outcome.fits:
-            break
-    tolerance = CLOSELY if last.fit.dispersion < 2 else ROUGHLY
-    if not released or last.fit.dispersion > _FAR or not imbalance(last, metered, tolerance):
-        return None
-    found = _inferred(_rough(last.setting.problem, last.setting.readings), discover)
-    if found.best.fit.dispersion > 2 * _NEAR:
-        return None
-    astray = imbalance(found.best, metered, CLOSELY)
-    return replace(found, imbalance=astray, released=tuple(released)) if astray else None
+    with suppress(LinAlgError):
+        cured, released = without_culprits(last, metered)
+        if released and cured.fit.dispersion < 2 * _NEAR and imbalance(cured, metered, CLOSELY):
+            found = _inferred(_rough(cured.setting.problem, cured.setting.readings), discover)
+            astray = imbalance(found.best, metered, CLOSELY)
+            if astray and found.best.fit.dispersion < _NEAR:
+                return replace(found, imbalance=astray, released=released)
+    return None
 
 
 def _rough(problem: Problem, readings: Readings) -> Round:
@@ -101,13 +87,21 @@ def _rough(problem: Problem, readings: Readings) -> Round:
 
 
 def _inferred(rough: Round, discover: bool) -> Inference:
+    setting = replace(rough.setting, tolerant=True)
+    if setting.strays.size:
+        rough = Round(setting, fitted(setting, setting.refit(rough.fit)))
+    rough = replace(rough, setting=setting)
     varying = _contest(rough, _best_tree(rough, discover))
-    found = None if rough.setting.states.in_step else _best_with_mean(varying, discover)
-    found = found or _decided(varying)
+    found = _decided(varying)
+    best = found.best
+    is_unmetered = best.setting.strays.size and imbalance(best, best.setting.readings, CLOSELY)
+    # At one power factor, the mean would ask for angles that the readings cannot give.
+    if not is_unmetered and not best.setting.states.in_step:
+        found = _best_with_mean(varying, best, discover) or found
     return replace(found, best=sharpened(found.best)) if found.best.setting.exact else found
 
 
-def _best_with_mean(varying: list[Round], discover: bool) -> Inference | None:
+def _best_with_mean(varying: list[Round], best: Round, discover: bool) -> Inference | None:
     """None if no grid of lines explains the mean readings."""
     whole = []
     for each in _ranked(varying, 10 * MARGIN):
@@ -121,7 +115,7 @@ def _best_with_mean(varying: list[Round], discover: bool) -> Inference | None:
     if not whole:
         return None
     decided = _decided(whole)
-    return decided if _lines_explain_the_mean(decided.best, _decided(varying).best) else None
+    return decided if _lines_explain_the_mean(decided.best, best) else None
 
 
 def _best_tree(rough: Round, discover: bool) -> Round:

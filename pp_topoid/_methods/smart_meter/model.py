@@ -32,6 +32,7 @@ class MeterModel:
     Attributes:
         columns: Re w, Re c and Im c of all nodes in turn, by compressed steps.
         variances: Of each row. Infinite where it is free, and zero where it is exact.
+        strays: Errors that the rows share, as columns of one standard deviation.
         turn, load: The diagonals of E and D.
         references: One node per island, whose angle is zero.
     """
@@ -39,6 +40,7 @@ class MeterModel:
     layout: Layout
     columns: Array
     variances: Array
+    strays: Array
     known: sp.csr_array
     turn: Array
     load: Array
@@ -140,7 +142,8 @@ class MeterPoint:
             self._by_rows = sp.csr_array(self._by_rows)
         raw = (self._by_rows.T @ null) * (model.noise > 0)[:, None]
         # QR, since a covariance would square the ratio of the stiffest branch to the power noise.
-        spread = qr(raw * np.sqrt(model.noise)[:, None], mode="r", check_finite=False)[0]
+        errors = np.r_[raw * np.sqrt(model.noise)[:, None], model.strays.T @ raw]
+        spread = qr(errors, mode="r", overwrite_a=True, check_finite=False)[0]
         self._root, self._null, self._raw = spread[: null.shape[1]].T, null, raw
         self.whitened = _solve(self._root, raw.T @ model.columns)
         self._off_angle = np.angle(self._admittance) + USUAL_ANGLE
@@ -158,6 +161,8 @@ class MeterPoint:
             whitened = self.effect @ columns
         pull = self._by_rows.T @ (self._null @ _solve(self._root, whitened, "T"))
         rows = columns - model.noise[:, None] * pull
+        if model.strays.size:
+            rows -= model.strays @ (model.strays.T @ (pull * (model.noise > 0)[:, None]))
         state = np.zeros((4 * size, columns.shape[1]))
         state[model.rows] = rows
         left = _solve(self._lower, self._by_rows[self._pivots] @ rows)

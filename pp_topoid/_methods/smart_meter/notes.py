@@ -25,6 +25,10 @@ def _balance(inference: Inference) -> list[str]:
     if inference.released:
         buses = setting.problem.named(setting.readings.nodes[list(inference.released)])
         note += f" The voltages point at or near bus {buses}, whose powers were left out."
+    elif setting.strays.size:
+        swing = np.sum(setting.strays[: setting.readings.size] ** 2, axis=1)
+        bus = setting.problem.named(setting.readings.nodes[[swing.argmax()]])
+        note += f" What it does to the voltages was taken as noise; it is strongest at bus {bus}."
     return [note]
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.smart_meter.readings import VM
+from pp_topoid._methods.smart_meter.readings import VM, Readings
 from pp_topoid._methods.smart_meter.states import States
 
 # Rows with this many times their size as a variance are carried along, and have no say.
 _MUTE = 1e6
 _VOLTAGES_ALONE = 0.9
+_CHANCE = 1.0
 
 
 def patterns_of(states: States, white: Array) -> Array:
@@ -47,3 +48,24 @@ def _unbiased(patterns: Array, variances: Array, true: Array, n_steps: int) -> A
     patterns, size = patterns.copy(), len(true)
     patterns[:size, 1:] *= 1 + np.outer(1 - true / variances[:size], excess)
     return patterns
+
+
+def by_cause(patterns: Array, white: Array, readings: Readings) -> tuple[Array, Array]:
+    """The patterns that metered loads or the sources' voltages cause, and the strays.
+
+    Nothing else moves a grid whose loads are all read. So strays come from load without a meter,
+    or from errors that meters share. They are scaled to one step, and count as noise.
+    """
+    is_source = np.isin(np.arange(readings.size), readings.sources)
+    is_load = ~is_source & ~readings.idle
+    causes = np.r_[is_source, is_load, is_load]
+    if not readings.read.ravel()[causes].all():
+        return patterns, patterns[:, :0]
+    seen = patterns[causes, 1:] / np.sqrt(white[causes, None])
+    energy, axes = np.linalg.eigh(seen.T @ seen)
+    # Noise alone gives each entry a variance of one.
+    stray = energy < _CHANCE * (np.sqrt(len(seen)) + np.sqrt(len(energy))) ** 2
+    if not stray.any():
+        return patterns, patterns[:, :0]
+    turned = patterns[:, 1:] @ axes
+    return np.c_[patterns[:, 0], turned[:, ~stray]], turned[:, stray] / np.sqrt(readings.n_steps)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from scipy.linalg import LinAlgError, null_space
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.likelihood.signals import Variances
@@ -88,7 +88,10 @@ class Round:
     @property
     def misfit(self) -> float:
         """The residuals' variance over that which the meters' noise alone would give them."""
-        expected = np.mean(self.point.effect**2 @ self.setting.white)
+        effect, setting = self.point.effect, self.setting
+        expected = np.mean(
+            effect**2 @ setting.white + np.sum((effect @ setting.strays) ** 2, axis=1)
+        )
         return float(np.mean(self.whitened**2) / expected)
 
     def following(self, *, searched: bool) -> Setting:
@@ -127,6 +130,9 @@ class Round:
             return setting.noise
         residuals = self.whitened if residuals is None else residuals
         shapes = nz.shapes(setting.states)
+        if 0 < setting.strays.shape[1] < len(effect) - len(shapes):
+            rest = null_space((effect @ setting.strays).T).T
+            effect, residuals = rest @ effect, rest @ residuals
         found = nz.floored(Variances(*nz.scored(effect, residuals, self.point.model.noise, shapes)))
         if levels is None:
             return found

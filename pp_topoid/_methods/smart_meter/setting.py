@@ -16,7 +16,7 @@ from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.model import ANGLE_SPREAD, MeterModel, MeterPoint, references_of
-from pp_topoid._methods.smart_meter.patterns import patterns_of
+from pp_topoid._methods.smart_meter.patterns import by_cause, patterns_of
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.states import States
 
@@ -39,6 +39,7 @@ class Setting:
         reactive: The variance of q/p around its assumed value, where q is not read.
         hidden: Whether new branches may end at nodes without a voltage reading.
         uses_mean: Whether the mean readings count. Without them shunts hardly show.
+        tolerant: Whether patterns that no metered load causes count as noise.
         age: How often the states have been linearised anew at a grid that fits.
         dispersion: That of the last fit. If only the prior holds the angles, it must keep up.
         losses: The variance that ill-known losses add to the sources' powers in any one column.
@@ -50,6 +51,7 @@ class Setting:
     reactive: float = 0.15**2
     hidden: bool = False
     uses_mean: bool = False
+    tolerant: bool = False
     age: int = 0
     dispersion: float = _FIRST_DISPERSION
     losses: float = 0.0
@@ -91,8 +93,18 @@ class Setting:
         return patterns
 
     @cached_property
+    def _by_cause(self) -> tuple[Array, Array]:
+        if not self.tolerant:
+            return self.patterns, self.patterns[:, :0]
+        return by_cause(self.patterns, self.white, self.readings)
+
+    @cached_property
     def columns(self) -> Array:
-        return np.ascontiguousarray(self.patterns[:, 0 if self.uses_mean else 1 :])
+        return np.ascontiguousarray(self._by_cause[0][:, 0 if self.uses_mean else 1 :])
+
+    @property
+    def strays(self) -> Array:
+        return self._by_cause[1]
 
     @cached_property
     def variances(self) -> Array:
@@ -156,6 +168,7 @@ class Setting:
             layout=layout,
             columns=self.columns,
             variances=self.variances,
+            strays=self.strays,
             known=readings.known,
             turn=states.turn,
             load=states.load,

@@ -103,7 +103,7 @@ class States:
     def compressed(self, variances: Array) -> Array:
         """The mean and the principal patterns of the rows. Settings often share them."""
         if (key := variances.tobytes()) not in self._compressed:
-            most = 2 * int(np.sum(~self.readings.idle)) + 2
+            most = 2 * int(np.sum(~self.readings.idle)) + 2 + self.readings.size
             self._compressed[key] = signal_columns(self.rows(), variances, most=most)
         return self._compressed[key]
 
