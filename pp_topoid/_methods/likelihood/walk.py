@@ -18,7 +18,7 @@ from pp_topoid._methods.search.score import MARGIN, price_of_a_branch
 _NEAREST = 8
 _PLACES = 24
 _MOST_HUBS, _REBUILT = 6, 5
-_MOST_DESCENTS = 4
+_MOST_DESCENTS, _MOST_MENDED = 4, 6
 # In nats. The last one samples the posterior.
 _TEMPERATURES = (4.0, 2.5, 1.5, 1.0)
 _STEPS_PER_NODE = 12
@@ -85,6 +85,7 @@ class Walk:
         for _ in range(_MOST_DESCENTS if len(nodes) else 0):
             before = self.score(state)
             state = self._slid(self._threaded(state, np.r_[nodes, nodes[::-1]], []), nodes, [])
+            state = self._mended(state, nodes)
             if self.score(state) > before - 1:
                 break
         return state
@@ -115,13 +116,30 @@ class Walk:
     def _threaded(self, state: Regression, nodes: Array, doubtful: list[Array]) -> Regression:
         """A bus with a small load easily ends up as a leaf on a feeder with like voltages."""
         for node in nodes:
-            wiring, near = state.wiring, self.nearest[node]
-            if len(wiring.neighbours(node)) > 1:
-                continue
-            beside = np.isin(wiring.pairs, near).any(axis=1) & (wiring.pairs != node).all(axis=1)
-            places = (wiring.threaded(node, each) for each in wiring.children[beside][:_PLACES])
-            state = self._best_of(state, places, doubtful)
+            if len(state.wiring.neighbours(node)) == 1:
+                state = self._best_of(state, self._places(state.wiring, node), doubtful)
         return state
+
+    def _places(self, wiring: Wiring, leaf: int) -> list[Wiring]:
+        beside = np.isin(wiring.pairs, self.nearest[leaf]).any(axis=1)
+        beside &= (wiring.pairs != leaf).all(axis=1)
+        return [wiring.threaded(leaf, each) for each in wiring.children[beside][:_PLACES]]
+
+    def _mended(self, state: Regression, nodes: Array) -> Regression:
+        """The ends of the branches that fit worst are taken out and put in elsewhere."""
+        left = (abs(state.residual - state.residual[state.wiring.parent]) ** 2).sum(axis=1)
+        worst = nodes[np.argsort(-left[nodes])[:_MOST_MENDED]]
+        worst = worst[left[worst] > 3 * np.median(left)]
+        for node in dict.fromkeys(np.c_[worst, state.wiring.parent[worst]].flat):
+            wiring, offers = state.wiring, []
+            for other in wiring.neighbours(node)[:3]:
+                offers += self._places(wiring.bypassed(node, other), node)
+            for other in self.nearest[node]:
+                path = wiring.path(node, other)
+                own = path[(path == node) | (wiring.parent[path] == node)]
+                offers += [wiring.exchanged(cut, node, other) for cut in own]
+            state = self._best_of(state, offers, [])
+        return state.refitted()
 
     def _rebuilt(self, state: Regression, doubtful: list[Array]) -> Regression:
         """Forks with like voltages may share what belongs to one: gather it, and thread anew."""

@@ -133,8 +133,12 @@ class Climb:
         return None
 
     def _gains(self, trial: Fit, change: float) -> bool:
-        """A refit may raise the price of a sign, so a small gain could lead round in circles."""
-        return change < (-MARGIN if _name(trial) in self._left else -0.5)
+        """A refit may raise the price of a sign, so a small gain could lead round in circles.
+
+        While much is unexplained, a small gain is only the last refit going on.
+        """
+        excess = trial.freedom * (1 - 1 / trial.dispersion) if trial.cost < np.inf else 0
+        return change < -max(MARGIN if _name(trial) in self._left else 0.5, 0.01 * excess)
 
     def _proposals(self, here: Surroundings, weak_additions: bool) -> Iterator[list[Move]]:
         """The surest moves first. A weak addition comes last: it may only hide a wrong branch."""

@@ -110,24 +110,37 @@ class Explorer:
     def _promising(
         self, starts: Iterable[Fit], spare: Iterable[Fit], outcomes: list[Outcome]
     ) -> Iterator[Fit]:
-        """The starts that may beat the `outcomes` so far. Trees that stay far off come last."""
-        far_trees = []
+        """The starts that may beat the `outcomes` so far.
+
+        Once a tree has proved far off, the rest wait too, and then go in the order of their fit.
+        """
+        waiting: list[Fit] = []
         for group in (starts, spare):
             for start in (self._prepared(each) for each in group if each.cost < np.inf):
                 best = min((each.fit.dispersion for each in outcomes), default=np.inf)
                 if best < _NEAR and start.dispersion > _HOPELESS:
                     continue
-                if start.is_radial and not _fits(start) and (walked := self._walked(start)):
-                    start = min(start, self._prepared(walked.fit), key=score)
-                    if start.dispersion > _NEAR:
-                        far_trees.append(start)
-                        continue
-                yield start
+                start = self._straightened(start)
+                if start.dispersion > _NEAR and self.walk and (start.is_radial or waiting):
+                    waiting.append(start)
+                else:
+                    yield start
             if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
                 return
-        for start in far_trees:
+        for start in sorted(waiting, key=lambda each: each.dispersion):
             if not any(each.fits for each in outcomes):
                 yield start
+
+    def _straightened(self, start: Fit) -> Fit:
+        """A tree after a walk, unless that gains so little that it may only mimic a loop."""
+        tree = start
+        for _ in range(_MOST_WALKS if start.is_radial else 0):
+            if _fits(tree) or (walked := self._walked(tree)) is None:
+                break
+            before, tree = tree, min(tree, self._prepared(walked.fit), key=score)
+            if tree.dispersion > 0.9 * before.dispersion:
+                break
+        return tree if tree.dispersion < max(0.2 * start.dispersion, _NEAR) else start
 
     def _prepared(self, fit: Fit) -> Fit:
         if not self.shunts or np.isfinite(fit.shunt_precision).any():
