@@ -33,6 +33,7 @@ _HOPELESS = 30.0
 _NEAR = 1.5  # a dispersion
 # Lines have no conductance to speak of; shunts that take this share of the load are something else.
 _LARGEST_SHUNT_SHARE = 0.1
+_MOST_LEFT_OF_THE_MEAN = 4.0  # times the noise
 # Sizes of shunts to try in turn, against a node's load.
 _CHARGING_SHARES = 0.003, 0.02, 0.1, 0.5, 2.0
 
@@ -144,16 +145,14 @@ def _contest(metered: Round, tree: Round) -> list[Round]:
 
 def _plain(tree: Round) -> Round:
     """The best grid over the metered nodes."""
-    setting, starts = replace(tree.setting, hidden=False), [tree]
-    if tree.fit.dispersion > 2:
+    setting = replace(tree.setting, hidden=False)
+    found = [_continued(tree, setting, False)]
+    if found[0].fit.dispersion > 2:
         meshed = mesh(setting, shared_paths(setting, tree.fit))
         if meshed is not None and meshed.cost < np.inf:
-            starts.append(converged(setting, meshed, rewire=False))
-    found = []
-    for start in sorted(starts, key=lambda each: each.fit.dispersion):
-        found.append(_continued(start, replace(start.setting, hidden=False), False))
-        if found[-1].fit.dispersion < 2:
-            break
+            start = converged(setting, meshed, rewire=False)
+            if start.fit.dispersion < _HOPELESS * found[0].fit.dispersion:
+                found.append(_continued(start, start.setting, False))
     return _ranked(found, 0)[0]
 
 
@@ -236,7 +235,9 @@ def _has_absurd_shunts(setting: Setting, fit: Fit) -> bool:
 
 def _lines_explain_the_mean(whole: Round, varying: Round) -> bool:
     fit = whole.fit
-    if _has_absurd_shunts(whole.setting, fit):
+    # Among the many patterns, the mean's own misfit would go unnoticed.
+    left = np.mean(whole.point.whitened[:, 0] ** 2) / varying.fit.dispersion
+    if left > _MOST_LEFT_OF_THE_MEAN or _has_absurd_shunts(whole.setting, fit):
         return False
     if whole.outcome.fits and whole.setting.noise == varying.setting.noise:
         return True

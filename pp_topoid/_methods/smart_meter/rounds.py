@@ -88,10 +88,8 @@ class Round:
     @property
     def misfit(self) -> float:
         """The residuals' variance over that which the meters' noise alone would give them."""
-        effect, setting = self.point.effect, self.setting
-        expected = np.mean(
-            effect**2 @ setting.white + np.sum((effect @ setting.strays) ** 2, axis=1)
-        )
+        effect, white, strays = self.point.effect, self.setting.white, self.setting.strays
+        expected = np.mean(effect**2 @ white + np.sum((effect @ strays) ** 2, axis=1))
         return float(np.mean(self.whitened**2) / expected)
 
     def following(self, *, searched: bool) -> Setting:

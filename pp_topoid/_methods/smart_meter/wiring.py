@@ -43,6 +43,7 @@ _MOST_STEPS = 8
 # Smaller gains, in nats, are not worth a fit.
 _LEAST_GAIN = 0.3
 _ECHO = 0.03
+_REBATE = 0.8
 _FAR_OFF = 10.0  # a dispersion
 _LEAST_SHARE = 0.02
 
@@ -53,6 +54,13 @@ class Neighbourhood(Surroundings):
     def __init__(self, fit: Fit, *, discover: bool = False) -> None:
         super().__init__(fit)
         self.listed, self.discover = len(point_of(fit).model.turn), discover
+        # Where many junctions are missing, no single one explains enough to pay the full price.
+        self.rebate = _REBATE * self.price / self.slope * (discover and self.slope > _FAR_OFF)
+
+    def change_to(self, trial: Fit) -> float:
+        """Of the score."""
+        added = len(trial.pairs) - len(self.fit.pairs)
+        return score(trial) - score(self.fit) - self.rebate * added
 
     @cached_property
     def changes(self) -> list[Regrouping]:
@@ -67,8 +75,17 @@ class Neighbourhood(Surroundings):
         if not self.changes:
             return []
         added = np.array([(each.across == NEW) - each.merges for each in self.changes])
-        change = (self.forecast.change + added * self.price) / self.slope
+        change = (self.forecast.change + added * self.price) / self.slope - added * self.rebate
         return sorted((change[row], row) for row in np.flatnonzero(change < below).tolist())
+
+    def apart(self, ranking: list[tuple[float, int]]) -> list[tuple[float, int]]:
+        """Of regroupings that share a node, the first."""
+        chosen, touched = [], set[int]()
+        for change, row in ranking:
+            if not self.changes[row].nodes & touched:
+                chosen.append((change, row))
+                touched |= self.changes[row].nodes
+        return chosen
 
     @cached_property
     def slides(self) -> list[Move]:
@@ -198,16 +215,12 @@ class _Descent:
             return here.changes[row].one, *here.changes[row].pairs
 
         ranking = [each for each in here.ranking(-_LEAST_GAIN) if name(each[1]) not in self.failed]
-        batch, touched = [], set[int]()
-        for change, row in ranking:
-            # A small gain may be only the echo of a fault nearby that a large one mends.
-            if change < _ECHO * ranking[0][0] and not here.changes[row].nodes & touched:
-                batch.append(row)
-                touched |= here.changes[row].nodes
+        # A small gain may be only the echo of a fault nearby that a large one mends.
+        batch = [row for change, row in here.apart(ranking) if change < _ECHO * ranking[0][0]]
         for rows in _batches(batch, [row for _, row in ranking]):
             changes = [here.changes[row] for row in rows]
             trial = regrouped(self.setting, here.fit, changes, *here.forecast.impedances(rows))
-            if score(trial := _settled(trial, here)) < score(here.fit) - _LEAST_GAIN:
+            if here.change_to(trial := _settled(trial, here)) < -_LEAST_GAIN:
                 return trial
             if len(rows) == 1:
                 self.failed.add(name(rows[0]))
@@ -216,7 +229,7 @@ class _Descent:
     def _rewired(self, here: Neighbourhood) -> Fit | None:
         for moves in self._proposals(here):
             trial = _settled(tidied(self.setting, here.after(moves)), here)
-            if (change := score(trial) - score(here.fit)) < -_LEAST_GAIN:
+            if (change := here.change_to(trial)) < -_LEAST_GAIN:
                 return trial
             if len(moves) == 1:
                 self.refused[moves[0].name] = Rejection(moves[0], change)
@@ -240,7 +253,7 @@ def _settled(trial: Fit, here: Neighbourhood) -> Fit:
     """Fitted just far enough to tell whether it scores better."""
     for _ in range(_MOST_STEPS):
         before, trial = trial, refit(trial, most_steps=1)
-        lack = (score(trial) - score(here.fit) + _LEAST_GAIN) * here.slope
+        lack = (here.change_to(trial) + _LEAST_GAIN) * here.slope
         if lack < 0 or not before.cost - trial.cost > 0.05 * lack:
             break
     return trial
