@@ -58,19 +58,14 @@ class RowProblem(RowEquations):
             apart -= abs(along) ** 2 / (abs(self.voltage) ** 2).sum(axis=1)[:, None]
         limit = 4 * self.voltage.shape[1] * self.voltage_variance + 1e-13 * abs(moments).max()
         order = np.arange(layout.size)
-        senior = ~self.lone | (order < order[:, None])
-        twin = self.lone & ((apart < limit) & senior & layout.allowed).any(axis=1)
+        senior = ~layout.lone | (order < order[:, None])
+        twin = layout.lone & ((apart < limit) & senior & layout.allowed).any(axis=1)
         return layout.allowed & np.outer(~twin, ~twin)
 
     def noise(self, strength: Array) -> Array:
         """The energy that noise alone leaves in each row, given its Σ|y|."""
         variance = self.current_variance + 2 * self.voltage_variance * strength**2
         return self.voltage.shape[1] * variance
-
-    @cached_property
-    def lone(self) -> Array:
-        """Idle nodes without a known branch."""
-        return self.layout.idle & (np.bincount(self.layout.group)[self.layout.group] == 1)
 
 
 @dataclass(frozen=True)
@@ -98,7 +93,7 @@ class _Solution:
         """An idle row's is scaled to its strength, as it would vanish with its branches."""
         energy = (abs(self.residual) ** 2).sum(axis=1)
         scale = self.strength / np.maximum(self.sums, 1e-100)
-        return np.where(self.rows.lone, energy * scale**2, energy)
+        return np.where(self.rows.layout.lone, energy * scale**2, energy)
 
 
 def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
@@ -112,13 +107,13 @@ def sparse_physical_fit(rows: RowProblem) -> tuple[Array, Array]:
     nearest = np.where(rows.allowed, tm.all_pairs(rows.moments[:-1, :-1]).real, np.inf).min(axis=1)
     typical_drop = max(np.median(nearest[np.isfinite(nearest)]), 1e-300)
     strength = np.full(len(error), np.sqrt(level / typical_drop))
-    error, progress = np.where(rows.lone, 0, 0.1 * error), np.inf
+    error, progress = np.where(rows.layout.lone, 0, 0.1 * error), np.inf
     for _ in range(_MOST_ROUNDS):
         weight = 1 / (error + rows.noise(strength) + level)
         found = _solve(last, pairs, weight, error, strength, _EARLY_PRICE)
         if not len(found.pairs):
             break
-        last, growing = found, (found.strength > 1.5 * strength)[rows.lone].any()
+        last, growing = found, (found.strength > 1.5 * strength)[rows.layout.lone].any()
         strength, error = last.strength, last.error
         excess = error / rows.noise(strength)
         unexplained = np.flatnonzero(excess > 3)
@@ -142,7 +137,7 @@ def _beyond_neighbours(rows: RowProblem, pairs: Array) -> Array:
     size = rows.layout.size
     links = abs(laplacian(pairs, np.ones(len(pairs)), size))
     reach = (links @ links).toarray() > 0
-    reach &= rows.allowed & rows.lone[:, None] & (links.toarray() == 0)
+    reach &= rows.allowed & rows.layout.lone[:, None] & (links.toarray() == 0)
     return best_per_node(-rows.layout.distance, reach, _OFFERS_TO_IDLE)
 
 
@@ -187,7 +182,7 @@ def _solve(
     price = nats / rows.voltage.shape[1]
     paid = tm.node_sums(last.pairs, np.full(len(last.pairs), price), size)
     # Shrinking an idle node's branches shrinks its residual and their price: cancel that gain.
-    reward = rows.lone * (weight * error + paid + _REWARD) / strength
+    reward = rows.layout.lone * (weight * error + paid + _REWARD) / strength
     # The reward tapers off, so that a star which nothing else limits grows tenfold at most.
     quadratic, linear = rows.normal_equations(pairs, weight)
     quadratic += sp.diags_array((0.1 * reward / strength)[pairs].sum(axis=1))

@@ -34,6 +34,8 @@ _ALGORITHMS: dict[str, Callable[[Impedances], Tree]] = {
 _LEAST_STRENGTH = 2.0
 # A weaker star could as well be a loop of four or five branches, blurred by the noise.
 _LEAST_STRENGTH_OF_STARS = 10.0
+# From this level up, triangles of lines are common and junctions without a meter are not.
+_LEAST_MESHED_KV = 50.0
 
 
 def estimate(
@@ -89,6 +91,9 @@ def _attempt(problem: Problem, rotation: Array, discover_buses: bool) -> Estimat
         return None
     # An unmetered bus that the net lists may lie anywhere, so it does not vouch for a star.
     if new.pairs.max() >= problem.size and all(island.only_stars for island in islands):
+        centres = new.pairs[new.pairs.max(axis=1) >= problem.size].min(axis=1)
+        if metered.all() and problem.vn_kv[centres].min() >= _LEAST_MESHED_KV:
+            return None
         new = _as_doubtful_stars(new, problem.size)
     return refitted(problem, rotation, new)
 

@@ -37,7 +37,7 @@ def annealed(fit: Fit) -> Walked | None:
 
 
 def _rewired(fit: Fit, in_tree: Array, kept: Array, around: Array | None) -> tuple[Fit, Array]:
-    """With new trees; the terms `kept` hold their currents. `around` some nodes it only descends."""
+    """With new trees; the terms `kept` hold their currents. `around` limits it to a descent."""
     model, point = fit.model, fit.point
     assert isinstance(model, LinearModel) and isinstance(point, LinearPoint)
     others = tm.assemble(fit.terms[kept], fit.values[kept], model.layout.size, dense=False)

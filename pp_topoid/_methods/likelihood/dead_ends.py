@@ -1,7 +1,8 @@
-"""Dead ends that draw nothing, in exact data.
+"""Dead ends that draw nothing.
 
 Such a node's voltage is a fixed multiple of its root's, whatever its impedance. The likelihood is
-flat in that impedance, so the node stays out of the search and is hung on afterwards.
+flat in that impedance, so the branch gets a typical one. In exact data such nodes are plain to see,
+and stay out of the search.
 """
 
 from dataclasses import dataclass, replace
@@ -99,3 +100,22 @@ class DeadEnds:
             shunt=shunt,
             unresolved=unresolved,
         )
+
+
+def with_placeholders(found: Estimate, problem: Problem, idle_leaves: Array) -> Estimate:
+    """With a typical impedance in place of the noise that a fit leaves on such branches."""
+    assert found.shunt is not None and found.shift is not None
+    assert found.r_std is not None and found.x_std is not None
+    at_leaf = np.isin(found.pairs, idle_leaves)
+    vague = abs(found.admittance) * np.hypot(found.r_std, found.x_std) > 0.3
+    vague &= (at_leaf.sum(axis=1) == 1) & (found.shift == 0)
+    vague &= found.pairs.max(axis=1, initial=0) < problem.size
+    if not vague.any() or vague.all():
+        return found
+    nodes, roots = found.pairs[vague][at_leaf[vague]], found.pairs[vague][~at_leaf[vague]]
+    admittance, shunt = found.admittance[vague], found.shunt.copy()
+    ratios = admittance / (admittance + shunt[nodes])
+    np.add.at(shunt, roots, admittance * (1 - ratios))
+    by_branch = ("pairs", "admittance", "confident", "r_std", "x_std", "shift")
+    rest = replace(found, shunt=shunt, **{name: getattr(found, name)[~vague] for name in by_branch})
+    return DeadEnds(nodes, roots, ratios).hung_on(rest, problem)

@@ -8,6 +8,7 @@ from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.estimate import UNEXPLAINED, Estimate
 from pp_topoid._methods.likelihood import noise as nz
+from pp_topoid._methods.likelihood.dead_ends import with_placeholders
 from pp_topoid._methods.likelihood.focus import excess_limit
 from pp_topoid._methods.likelihood.inference import Inference, Round
 from pp_topoid._methods.problem import NoiseLevels, Problem
@@ -23,6 +24,9 @@ def findings(problem: Problem, inference: Inference) -> Estimate:
     scores = None if exact else _step_scores(last)
     found = as_estimate(outcome.here, outcome.climb, labels[last.nodes], scores)
     found = found.lifted(last.nodes, signals.size)
+
+    if not signals.dc:
+        found = with_placeholders(found, problem, last.nodes[outcome.fit.idle_leaves])
 
     unexplained = _unexplained(last)
     unresolved = found.unresolved | dict.fromkeys(np.flatnonzero(unexplained).tolist(), UNEXPLAINED)

@@ -25,6 +25,7 @@ from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
 
 _MOST_ROUNDS = 6
+_PLAINLY_MORE_NOISE = 2.0
 # Residuals of this many steps give noise levels and error bars to about 2%.
 _SAMPLED_STEPS = 1000
 
@@ -131,7 +132,13 @@ def infer(
         noise = nz.from_levels(problem.noise, dc)
     last = None
     for _ in range(_MOST_ROUNDS):
-        whole = _model(problem, signals, noise, start)
+        whole, leftover = _model(problem, signals, noise, start)
+        if last is None and leftover > _PLAINLY_MORE_NOISE:
+            # No grid could fit, and a search would only use up its effort.
+            if not estimated:
+                estimated, stated_misfit = True, leftover
+            noise = Variances(*(leftover * each for each in noise))
+            whole = _model(problem, signals, noise, start)[0]
         model, nodes = focused(whole)
         explorer = Explorer(
             vn_kv=vn_kv[nodes],
@@ -159,10 +166,10 @@ def infer(
 
 def _model(
     problem: Problem, signals: Signals, noise: Variances, start: Estimate | None
-) -> LinearModel:
+) -> tuple[LinearModel, float]:
     size, variances = signals.size, signals.variances(noise)
     sources = int(np.count_nonzero(~signals.idle) + (0 if signals.dc else signals.idle.any()))
-    columns = signal_columns(
+    columns, leftover = signal_columns(
         signals.state, variances, min(size, sources + 2), signals.unevenness(noise)
     )
     group = components(pairs_of(signals.known), size)
@@ -186,7 +193,8 @@ def _model(
     count = voltage.shape[1]
     resolution = 2 * noise.voltage * (count + 4 * count**0.5 + 100)
     distance = nz.distances(voltage * emphasis)
-    return replace(model, layout=replace(model.layout, distance=distance, resolution=resolution))
+    layout = replace(model.layout, distance=distance, resolution=resolution)
+    return replace(model, layout=layout), leftover
 
 
 def _passive(signals: Signals, columns: Array, variances: Array) -> Array:

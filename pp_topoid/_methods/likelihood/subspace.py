@@ -9,7 +9,9 @@ from pp_topoid._methods.arrays import Array, thin_svd
 _LARGEST_FOR_COVARIANCE = 1e12
 
 
-def signal_columns(state: Array, variances: Array, most: int, unevenness: float = 1.0) -> Array:
+def signal_columns(
+    state: Array, variances: Array, most: int, unevenness: float = 1.0
+) -> tuple[Array, float]:
     """Columns that obey I = Y V up to one step's noise, and hold all that the steps say about Y.
 
     The first is the mean. The others are the principal directions of the noise-scaled data whose
@@ -19,6 +21,10 @@ def signal_columns(state: Array, variances: Array, most: int, unevenness: float 
 
     Args:
         unevenness: The factor on the rows, for noise that is stronger in some steps.
+
+    Returns:
+        The columns, and the typical power of the directions beyond `most`. That is about the
+        misfit of the true grid, so it shows understated noise before any search.
     """
     n_steps = state.shape[1]
     mean = state.mean(axis=1, keepdims=True)
@@ -26,7 +32,7 @@ def signal_columns(state: Array, variances: Array, most: int, unevenness: float 
     scaled /= np.sqrt(variances)[:, None]
     energy = np.einsum("nt,nt->n", scaled, scaled.conj()).real
     live = energy > 0
-    columns = np.zeros((len(state), 0), state.dtype)
+    columns, leftover = np.zeros((len(state), 0), state.dtype), 0.0
     if live.any():
         scaled = scaled if live.all() else scaled[live]
         axes, values = _principal(scaled, energy.sum() / n_steps > _LARGEST_FOR_COVARIANCE)
@@ -35,7 +41,9 @@ def signal_columns(state: Array, variances: Array, most: int, unevenness: float 
         lengths = _lengths(values[:count] ** 2 / n_steps, live.sum() * unevenness / n_steps)
         columns = np.zeros((len(state), count), state.dtype)
         columns[live] = axes[:, :count] * lengths * np.sqrt(n_steps)
-    return np.c_[mean * np.sqrt(n_steps), columns * np.sqrt(variances)[:, None]]
+        if len(values) > most + 2:
+            leftover = float(np.median(values[most:]) ** 2 / max(len(values), live.sum(), n_steps))
+    return np.c_[mean * np.sqrt(n_steps), columns * np.sqrt(variances)[:, None]], leftover
 
 
 def _lengths(powers: Array, aspect: float) -> Array:

@@ -53,7 +53,7 @@ class Outcome:
     def certainty(self) -> float:
         """The share of branches that are confident, or next to an idle leaf and so never can be."""
         layout, pairs = self.fit.model.layout, self.fit.pairs
-        leaf = layout.idle & (np.bincount(pairs.ravel(), minlength=layout.size) == 1)
+        leaf = self.fit.idle_leaves
         excused = np.isin(pairs, pairs[leaf[pairs].any(axis=1)]).any(axis=1)
         sure = doubts(self.here, self.climb, layout.group)[0] | excused
         return float(sure.mean()) if len(sure) else 1.0

@@ -75,6 +75,12 @@ class Fit:
         return self.model.layout.is_radial(self.pairs)
 
     @property
+    def idle_leaves(self) -> Array:
+        """Nodes that inject nothing and have just one branch, new or known."""
+        layout = self.model.layout
+        return layout.lone & (np.bincount(self.pairs.ravel(), minlength=layout.size) == 1)
+
+    @property
     def dispersion(self) -> float:
         """How many times the residual exceeds the noise; statistics are divided by this."""
         return max(1.0, self.cost / self.freedom)

@@ -1,6 +1,7 @@
 """What the search needs from a likelihood, and what it knows of the nodes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -60,6 +61,11 @@ class Layout:
     @property
     def size(self) -> int:
         return len(self.group)
+
+    @cached_property
+    def lone(self) -> Array:
+        """Idle nodes without a known branch."""
+        return self.idle & (np.bincount(self.group)[self.group] == 1)
 
     def islands(self, pairs: Array) -> Array:
         return components(self.group[pairs], self.group.max() + 1)[self.group]

@@ -121,17 +121,20 @@ class Surroundings:
         return [move for _, move in sorted(found, key=lambda each: each[0])]
 
     def reversals(self) -> list[Move]:
-        """The ends of a negative or unmeasurably short branch change places."""
+        """The ends of a negative or unmeasurably short branch change places, or an idle one hands
+        its other branches to the other end."""
         fit, moves = self.fit, []
         if not len(fit.pairs):
             return []
         short = self.active.significance[fit.is_branch] < MARGIN * self.slope
         for one, other in fit.pairs[short | ~tm.is_physical(fit.admittance)]:
-            old = fit.pairs[np.isin(fit.pairs, (one, other)).sum(axis=1) == 1]
-            new = tm.branch_terms(np.where(old == one, other, np.where(old == other, one, old)))
-            fresh = ~np.isin(tm.keys(new), tm.keys(fit.terms))
-            if fresh.any() and fit.model.layout.allowed[*new[:, :2].T].all():
-                moves.append(Move(tm.branch_terms(old[fresh]), new[fresh]))
+            around = fit.pairs[np.isin(fit.pairs, (one, other)).sum(axis=1) == 1]
+            idle = [end for end in (one, other) if fit.model.layout.lone[end]]
+            for old in [around[(around == end).any(axis=1)] for end in idle] + [around]:
+                new = tm.branch_terms(np.where(np.isin(old, (one, other)), one + other - old, old))
+                fresh = ~np.isin(tm.keys(new), tm.keys(fit.terms))
+                if fresh.any() and fit.model.layout.allowed[*new[:, :2].T].all():
+                    moves.append(Move(tm.branch_terms(old[fresh]), new[fresh]))
         return moves
 
     def ranked(self, moves: list[Move]) -> list[tuple[float, Move]]:

@@ -26,6 +26,8 @@ def score(fit: Fit) -> float:
         return np.inf
     price = price_of_a_branch(fit.model.layout.size)
     total = tempered(fit.cost, fit) + price * np.count_nonzero(~tm.is_shunt(fit.terms))
+    # The branch to an idle leaf fits whatever its impedance, so it has used no freedom.
+    total -= 0.7 * MARGIN * np.count_nonzero(fit.idle_leaves)
     if (odd := fit.is_branch & ~tm.is_physical(fit.values)).any():
         information = fit.point.own_information(fit.terms[odd])[:, 0, 0].real
         total += np.minimum(information * abs(fit.values[odd]) ** 2, price).sum()

@@ -32,7 +32,7 @@ def restarred(fit: Fit, seen: set[bytes]) -> Iterator[Fit]:
     `seen` holds the wirings that were looked at before.
     """
     layout = fit.model.layout
-    idle = layout.idle & (np.bincount(layout.group)[layout.group] == 1)
+    idle = layout.lone.copy()
     idle[fit.terms[tm.is_skew(fit.terms), 2:]] = False
     if not idle.any() or fit.is_radial:
         return

@@ -104,7 +104,7 @@ class States:
         """The mean and the principal patterns of the rows. Settings often share them."""
         if (key := variances.tobytes()) not in self._compressed:
             most = 2 * int(np.sum(~self.readings.idle)) + 2 + self.readings.size
-            self._compressed[key] = signal_columns(self.rows(), variances, most=most)
+            self._compressed[key] = signal_columns(self.rows(), variances, most=most)[0]
         return self._compressed[key]
 
     @cached_property
