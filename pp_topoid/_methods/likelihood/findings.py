@@ -76,11 +76,14 @@ def _step_scores(last: Round) -> Array | None:
 
 def _unexplained(last: Round) -> Array:
     """Nodes whose residual follows the load patterns, which noise does not."""
-    weighted = last.point.weighted_and_cleaned(last.whole.voltage, last.whole.current)[0]
+    signals, voltage, current = last.signals, last.whole.voltage, last.whole.current
+    state = np.r_[voltage, current + signals.known @ voltage]
+    # A pattern weaker than the noise may be a meter that is a little worse than the others.
+    clear = (1 / signals.variances(last.noise)) @ abs(state) ** 2 > signals.n_steps
+    weighted = last.point.weighted_and_cleaned(voltage[:, clear], current[:, clear])[0]
     own = last.weight.diagonal().real
-    return (abs(weighted) ** 2).sum(axis=1) > 2 * excess_limit(last.whole) * np.where(
-        own > 1e-12 * np.median(own), own, np.inf
-    )
+    own = np.where(own > 1e-12 * np.median(own), own, np.inf)
+    return (abs(weighted) ** 2).sum(axis=1) > 2 * excess_limit(last.whole) * own
 
 
 def _negative(found: Estimate) -> Array:
