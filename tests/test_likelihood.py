@@ -1,6 +1,7 @@
 """Noisy phasors, judged against the nets that made them."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
@@ -86,7 +87,8 @@ def test_error_bars_are_calibrated():
         )
         scores += [(rows.r_ohm - rows.true_r_ohm) / rows.r_std_ohm]
         scores += [(rows.x_ohm - rows.true_x_ohm) / rows.x_std_ohm]
-    assert len(scores := np.concatenate(scores)) == 12 * 2 * 11
+    scores = np.concatenate(scores)
+    assert len(scores) == 12 * 2 * 11
     assert scores.std() == pytest.approx(1, abs=0.15) and abs(scores.mean()) < 0.2
 
 
@@ -156,7 +158,7 @@ def test_too_much_noise_costs_confidence_not_honesty(seed):
 @pytest.mark.parametrize("noise", [None, FINE])
 def test_feeders_that_share_a_few_profiles(noise):
     arms = [[0, *range(start, start + 6)] for start in (1, 7, 13, 19)]
-    net = feeder([pair for arm in arms for pair in zip(arm, arm[1:], strict=False)], c_nf=150.0)
+    net = feeder([pair for arm in arms for pair in pairwise(arm)], c_nf=150.0)
     rng = np.random.default_rng(0)
     shapes, kind = rng.uniform(0.2, 1, (2, 400, 3)), rng.integers(3, size=len(net.load))
     profiles = {

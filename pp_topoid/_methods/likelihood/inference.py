@@ -88,9 +88,8 @@ class Round:
 
     def noise_fits(self) -> bool:
         chance = 6 / np.sqrt(self.freedom * self.residuals[0].shape[1] * self.whole.nats)
-        return (
-            self.misfit > 0.5 - chance or nz.is_exact(self.noise)
-        ) and self.misfit < 1.25 + chance
+        overstated = self.misfit <= 0.5 - chance and not nz.is_exact(self.noise)
+        return not overstated and self.misfit < 1.25 + chance
 
     def estimated_noise(self) -> Variances:
         current = self
@@ -148,9 +147,8 @@ def infer(
             walk=annealed,
             always_walk=whole.voltage.shape[1] < 0.9 * np.count_nonzero(~signals.idle),
         )
-        last = Round(
-            signals, noise, whole, nodes, explorer.best(*_starts(model, nodes, last, start))
-        )
+        outcome = explorer.best(*_starts(model, nodes, last, start))
+        last = Round(signals, noise, whole, nodes, outcome)
         if repair.with_model(last.matrix, last.weight):
             signals = repair.signals
             if estimated:

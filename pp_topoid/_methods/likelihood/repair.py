@@ -28,17 +28,9 @@ class Repair:
         self.missing = np.isnan(signals.readings)
         self.spikes = np.zeros_like(self.missing)
         sample = signals.readings[:, signals.sample(_SAMPLE)]
-        # A reading that the sample lacks altogether is taken from the other steps.
-        sample = (
-            np.where(
-                np.isnan(sample).all(axis=1, keepdims=True),
-                np.nanmean(signals.readings, axis=1, keepdims=True),
-                sample,
-            )
-            if self.missing.any()
-            else sample
-        )
         median = np.nanmedian if self.missing.any() else np.median
+        if (lacking := np.isnan(sample).all(axis=1, keepdims=True)).any():
+            sample = np.where(lacking, np.nanmean(signals.readings, axis=1, keepdims=True), sample)
         self.typical = median(sample, axis=1)
         self.spread = 2 * np.sqrt(np.nanmean((sample - self.typical[:, None]) ** 2, axis=1)) + 1e-9
 
@@ -89,11 +81,8 @@ class Repair:
             part[:, rows] = self._filled(part[:, rows], unknown[:, rows], precision, centre)
             excess = _surprise(part[:, rows], precision, centre) / noise_scale[:, None]
             excess[unknown[:, rows]] = 0
-            excess = (
-                (excess / self._loading(part[:, rows])[:, None])
-                .swapaxes(0, 1)
-                .reshape(len(rows), -1)
-            )
+            excess /= self._loading(part[:, rows])[:, None]
+            excess = excess.swapaxes(0, 1).reshape(len(rows), -1)
             spiked = excess.max(axis=1) > _SPIKE_SIGMAS**2
             quantity, node = np.divmod(excess.argmax(axis=1)[spiked], before.size)
             rows = rows[spiked]
@@ -130,39 +119,35 @@ class Repair:
         return np.maximum((powers[:, squares > 0] / squares[squares > 0]).max(axis=1), 1)
 
     def _filled(self, readings: Array, unknown: Array, precision: Array, centre: Array) -> Array:
-        readings, size = readings.copy(), self.raw.size
-        counts = unknown.sum(axis=(0, 2))
+        """Steps with the same number of unknowns are solved as one batch."""
+        readings, counts = readings.copy(), unknown.sum(axis=(0, 2))
         for count in np.unique(counts[counts > 0]):
             alike = np.flatnonzero(counts == count)
-            for steps in np.array_split(
-                alike, len(alike) * max(count**2, size) // _CHUNK_ENTRIES + 1
-            ):
-                _, quantity, node = (
-                    each.reshape(-1, count) for each in np.nonzero(unknown[:, steps].swapaxes(0, 1))
-                )
-                step, own = steps[:, None], np.arange(len(steps))[:, None]
-                rows = np.array([node, node + size])
-                coupling = precision[rows[:, None, :, :, None], rows[None, :, :, None, :]]
-                hold = self.spread[quantity, node] ** -2.0
+            chunks = len(alike) * max(count**2, self.raw.size) // _CHUNK_ENTRIES + 1
+            for steps in np.array_split(alike, chunks):
+                places = np.nonzero(unknown[:, steps].swapaxes(0, 1))
+                _, quantity, node = (each.reshape(-1, count) for each in places)
                 for _ in range(1 if self.raw.dc else 3):
-                    slope = np.take_along_axis(
-                        state_derivatives(readings[:, step, node]), quantity[None, None], 1
-                    )[:, 0]
-                    pull = (precision @ (state_of(readings[:, steps]) - centre))[rows, own]
-                    gradient = (slope.conj() * pull).real.sum(axis=0)
-                    gradient += hold * (
-                        readings[quantity, step, node] - self.typical[quantity, node]
-                    )
-                    curvature = (
-                        slope.conj()[:, None, :, :, None] * coupling * slope[None, :, :, None, :]
-                    ).real.sum(axis=(0, 1))
-                    curvature += (hold + 1e-13 * curvature.diagonal(axis1=1, axis2=2))[
-                        :, None
-                    ] * np.eye(count)
-                    readings[quantity, step, node] -= np.linalg.solve(
-                        curvature, gradient[..., None]
-                    )[..., 0]
+                    change = self._newton(readings[:, steps], quantity, node, precision, centre)
+                    readings[quantity, steps[:, None], node] += change
         return readings
+
+    def _newton(
+        self, readings: Array, quantity: Array, node: Array, precision: Array, centre: Array
+    ) -> Array:
+        """The change of each step's unknowns, which are held weakly to their usual values."""
+        step, rows = np.arange(len(node))[:, None], np.array([node, node + self.raw.size])
+        slopes = state_derivatives(readings[:, step, node])
+        slope = np.take_along_axis(slopes, quantity[None, None], 1)[:, 0]
+        pull = (precision @ (state_of(readings) - centre))[rows, step]
+        hold = self.spread[quantity, node] ** -2.0
+        gradient = (slope.conj() * pull).real.sum(axis=0)
+        gradient += hold * (readings[quantity, step, node] - self.typical[quantity, node])
+        coupling = precision[rows[:, None, :, :, None], rows[None, :, :, None, :]]
+        curvature = np.einsum("asi,absij,bsj->sij", slope.conj(), coupling, slope).real
+        ridge = hold + 1e-13 * curvature.diagonal(axis1=1, axis2=2)
+        curvature = curvature + ridge[:, None] * np.eye(node.shape[1])
+        return -np.linalg.solve(curvature, gradient[..., None])[..., 0]
 
     def _replace_gross_voltages(self) -> bool:
         """A first fill from the nearest nodes. True if some reading is far off."""
@@ -175,16 +160,12 @@ class Repair:
         distance = distances(np.concatenate(np.clip(sample, -limit, limit)).T)
         distance[:, signals.free_voltage] = np.inf
         np.fill_diagonal(distance, np.inf)
-        near = np.argsort(distance, axis=1)[
-            :, : min(3, np.count_nonzero(~signals.free_voltage) - 1)
-        ]
+        count = min(3, int((~signals.free_voltage).sum()) - 1)
+        near = np.argsort(distance, axis=1)[:, :count]
 
         def far_off(values: Array) -> Array:
-            return (
-                abs(values)
-                > _GROSS_SIGMAS * 1.5 * np.median(abs(values[:, steps]), axis=1, keepdims=True)
-                + 1e-7
-            )
+            deviation = 1.5 * np.median(abs(values[:, steps]), axis=1, keepdims=True)
+            return abs(values) > _GROSS_SIGMAS * deviation + 1e-7
 
         odd = far_off(moves[:half] - moves[:half].take(near[:, 0], axis=2))
         odd[:, :, signals.free_voltage] = False

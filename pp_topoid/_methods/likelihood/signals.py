@@ -15,6 +15,7 @@ from pp_topoid._methods.problem import Problem
 _DEAD_PU = 0.05
 # Less power than this, against the largest bus, is a power flow's rounding.
 _IDLE_SHARE = 1e-9
+_MOST_MISSING = 0.4
 _SAMPLED_STEPS = 1000
 
 
@@ -75,11 +76,9 @@ class Signals:
         readings[0, :, free_voltage] = 0.0 if dc else 1.0
         readings[half:, :, free_current | idle] = 0.0
 
-        usable = (
-            absent[:, :, ~never.any(axis=0)].mean(axis=(0, 2)) < 0.4
-            if absent.any() and not never.any(axis=0).all()
-            else np.ones(problem.n_steps, bool)
-        )
+        usable, complete = np.ones(problem.n_steps, bool), ~never.any(axis=0)
+        if absent.any() and complete.any():
+            usable = absent[:, :, complete].mean(axis=(0, 2)) < _MOST_MISSING
         if not usable.any() or idle.all():
             raise NotIdentifiableError(
                 "No time step has readings at most buses with any power flowing. Add such steps."
