@@ -86,7 +86,7 @@ def main():
     classes, lengths = CLASSES_PU, STEPS
     if args.simbench:
         grids = {code: simbench_grid(code) for code in SIMBENCH_CODES}
-        classes, lengths = CLASSES_PU[:3], STEPS[2:]
+        classes, lengths = CLASSES_PU[:4], STEPS[1:]
     else:
         grids = {"case33bw": (pn.case33bw(), {"spread": 0.8})}
     if args.quick:
@@ -99,6 +99,7 @@ def main():
         for seed in range(args.seeds)
     ]
     table = pd.DataFrame(rows).groupby(["grid", "vm_pu", "steps"]).mean()
+    table["confident_false"] *= args.seeds  # in all runs together
     print(table.to_string(float_format="{:.3g}".format))
     args.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(args.out / "meter_classes.csv")

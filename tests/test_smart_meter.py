@@ -46,6 +46,26 @@ def scaled_loads(net, factors):
     }
 
 
+def kerber(name):
+    net = example(f"create_kerber_{name}")
+    net.load.q_mvar = 0.3 * net.load.p_mw
+    return net
+
+
+def customers_only(net):
+    metered = [*net.load.bus, *net.trafo.hv_bus, *net.trafo.lv_bus]
+    return {"lines": "all", "buses": net.bus.index.difference(metered)}
+
+
+def shared_profiles(net, count, steps, seed):
+    rng = np.random.default_rng(seed)
+    factors = rng.uniform(0.1, 1, (2, steps, count))[..., rng.integers(count, size=len(net.load))]
+    return {
+        ("load", column): pd.DataFrame(each * net.load[column].to_numpy())
+        for column, each in zip(("p_mw", "q_mvar"), factors, strict=True)
+    }
+
+
 def heavy():
     net = feeder(TREE)
     net.load[["p_mw", "q_mvar"]] *= 1.5
@@ -176,8 +196,7 @@ def test_unstated_or_misstated_noise_is_estimated(stated):
 
 
 def test_voltages_rounded_to_a_tenth_of_a_volt():
-    net = example("create_kerber_landnetz_kabel_1")
-    net.load.q_mvar = 0.3 * net.load.p_mw
+    net = kerber("landnetz_kabel_1")
     tables = readings(net, pt.Noise(power_percent=1.0), 1000)
     tables["vm_pu"] = (tables["vm_pu"] * 230).round(1) / 230
     result, comparison = study(net, tables, None)
@@ -231,8 +250,7 @@ def test_one_power_factor_gives_the_topology_and_the_drop_per_power(with_q):
 
 
 def test_missing_q_behind_a_known_transformer():
-    net = example("create_kerber_landnetz_kabel_1")
-    net.load.q_mvar = 0.3 * net.load.p_mw
+    net = kerber("landnetz_kabel_1")
     tables = readings(net, steps=1000)
     del tables["q_mvar"]
     result, comparison = study(net, tables)
@@ -254,6 +272,96 @@ def test_unmetered_load_is_located(share):
     (suspect,) = [bus for bus in net.bus.index if says(result, f"near bus {bus},")]
     assert suspect == 8 or (suspect, 8) in TREE or (8, suspect) in TREE
     assert suspect in result.unresolved_buses
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_side_arm_does_not_stand_in_for_its_fork(seed):
+    net, noise = example("case33bw"), pt.Noise.preset("smart_meter")
+    assert study(net, readings(net, noise, 1000, seed), noise)[1].f1 == 1
+
+
+def test_a_feeder_of_a_hundred_buses():
+    net = feeder(random_tree(100, seed=0))
+    net.load[["p_mw", "q_mvar"]] *= 0.02
+    result, comparison = study(net, readings(net, steps=1000))
+    assert comparison.f1 > 0.9
+    assert result.branches.confident.mean() > 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_identical_profiles_leave_no_false_branch_confident(seed):
+    net = feeder(random_tree(30, seed), seed=seed)
+    net.load[["p_mw", "q_mvar"]] *= 0.05
+    tables = readings(net, USUAL, None, seed, 0, profiles=shared_profiles(net, 4, 600, seed))
+    assert study(net, tables)[0].branches.confident.any()
+
+
+def test_close_voltages_that_round_alike():
+    net = feeder(random_tree(25, seed=2))
+    net.load[["p_mw", "q_mvar"]] *= 0.05
+    profiles = shared_profiles(net, 8, 2000, seed=0)
+    tables = readings(net, pt.Noise(power_percent=1.0), None, spread=0, profiles=profiles)
+    tables["vm_pu"] = (tables["vm_pu"] * 230).round(1) / 230
+    result, comparison = study(net, tables, None)
+    assert comparison.f1 > 0.8
+    assert not says(result, "does not explain")
+    assert 3 in result.unresolved_buses  # its voltage hardly ever leaves one digit
+
+
+def test_junctions_are_grown_where_the_source_has_no_meter():
+    net = example("create_cigre_network_lv")
+    fed = [0, 1, 20, 23]
+    tables = {name: each.drop(columns=fed) for name, each in readings(net).items()}
+    hidden = {"lines": "all", "buses": customers_only(net)["buses"].difference(fed)}
+    with pytest.warns(UserWarning, match="no meter"):
+        assert study(net, tables, hidden=hidden)[1].f1 == 1
+
+
+def test_customers_without_a_meter_count_as_noise():
+    net = kerber("landnetz_kabel_2")
+    tables = readings(net, steps=1000)
+    net.load = net.load.drop(net.load.index[[2, 7]])
+    result, comparison = study(net, tables, hidden=customers_only(net))
+    assert comparison.f1 == 1
+    assert comparison.found.error_percent.median() < 5
+    assert says(result, "taken as noise")
+
+
+def test_errors_of_gain_buy_no_loop():
+    net, rng = example("create_cigre_network_lv"), np.random.default_rng(0)
+    tables, gain = readings(net), rng.normal(1, 0.005, len(net.bus))
+    tables["p_mw"] *= gain
+    tables["q_mvar"] *= gain
+    assert study(net, tables)[1].f1 == 1
+
+
+def test_unstated_noise_beside_dominant_loads():
+    net = example("create_cigre_network_mv")
+    result, _ = study(net, readings(net, steps=1000), None)
+    assert result.noise.power_percent == pytest.approx(1, rel=0.15)
+    assert not says(result, "does not explain")
+
+
+def test_loads_without_reactive_power():
+    net = example("create_kerber_landnetz_kabel_1")
+    result, comparison = study(net, readings(net, steps=1000))
+    assert comparison.f1 == 1
+    assert result.branches.confident.all()
+    assert says(result, "r and x cannot be separated")
+
+
+def test_a_wrong_transformer_gives_no_confident_branch_beside_it():
+    net = kerber("landnetz_kabel_1")
+    tables = readings(net)
+    net.trafo[["vk_percent", "vkr_percent"]] *= 1.1
+    assert study(net, tables)[1].missed.empty
+
+
+def test_a_triangle_is_confident_only_if_junctions_are_forbidden():
+    net = feeder([*RING, (7, 5)])
+    tables = readings(net, FINE)
+    assert set(study(net, tables, FINE)[0].unresolved_buses) == {4, 5, 7}
+    assert study(net, tables, FINE, discover_buses=False)[0].branches.confident.all()
 
 
 def test_a_flipped_sign_is_refused():

@@ -23,6 +23,7 @@ _CORRECTION = "a weak branch beside a known one may only stand for an error in t
 _TRIANGLE = "its branches form a triangle, which fits just as a star with an unmetered centre does"
 _DETOUR = "the loads are so alike that another wiring around it fits about as well"
 _NEARBY = "no grid explains the readings near it"
+_STUCK = "its voltage varies by less than its meter rounds away"
 _FAINT = 4 * MARGIN
 _LARGEST_CORRECTION = 0.25
 
@@ -39,6 +40,7 @@ def with_doubts(found: Estimate, inference: Inference, discover: bool) -> Estima
         (unread[pairs], "its power or its voltage is unknown, so its branches are barely tested"),
         (unexplained[pairs], _UNEXPLAINED),
         (untested[pairs], "the steps are too few or too alike to check its branches"),
+        (_stuck_on_a_digit(last)[pairs], _STUCK),
         (_interchangeable(last)[pairs], _INTERCHANGEABLE),
         (_corrects_a_known_branch(last)[:, None], _CORRECTION),
     ]
@@ -62,6 +64,15 @@ def _doubted(found: Estimate, ends: Array, why: str) -> Estimate:
     nodes = found.pairs[np.broadcast_to(ends, found.pairs.shape)].tolist()
     unresolved = dict.fromkeys(nodes, why) | found.unresolved
     return replace(found, confident=found.confident & ~ends.any(axis=1), unresolved=unresolved)
+
+
+def _stuck_on_a_digit(last: Round) -> Array:
+    """Rounding is noise only for a voltage that roams over several steps. Else it is a bias."""
+    readings = last.setting.readings
+    swing = last.setting.states.values[VM][:, last.sampled_steps].std(axis=1)
+    stuck = readings.read[VM] & (swing < readings.rounding)
+    stuck[readings.sources] &= swing[readings.sources] > 1e-12  # a source may be held that still
+    return np.pad(stuck, (0, last.junctions))
 
 
 def _interchangeable(last: Round) -> Array:

@@ -87,13 +87,13 @@ def with_model(
     squares = np.mean(values[:, sample] ** 2, axis=1, keepdims=True) + np.finfo(float).tiny
     spreading = precision**2 * point.model.noise / own
     mean = rows.mean(axis=1, keepdims=True)
-    hold = 1 / (rows[:, sample].var(axis=1, keepdims=True) + 1e-24)
+    hold = _prior_precision(readings, rows, mean)
 
     part = rows[:, steps] + np.where(earlier[:, steps], raw[:, steps] - values[:, steps], 0) * slope
     unknown, open_ = missing[:, steps], np.arange(len(steps))
     for attempt in range(_MOST_SPIKES_PER_STEP + 1):
-        pull = effect.T @ (effect @ part[:, open_]) + hold * (part[:, open_] - mean)
-        part[:, open_] += _fill(precision + np.diagflat(hold), pull, unknown[:, open_])
+        pull = effect.T @ (effect @ part[:, open_]) + hold @ (part[:, open_] - mean)
+        part[:, open_] += _fill(precision + hold, pull, unknown[:, open_])
         excess = (effect.T @ (effect @ part[:, open_])) ** 2 / scale
         excess[unknown[:, open_]] = 0
         high = excess.max(axis=0) > _SPIKE_SIGMAS**2
@@ -110,6 +110,16 @@ def with_model(
     change, spikes = np.zeros_like(rows), np.zeros_like(missing)
     change[:, steps], spikes[:, steps] = part - rows[:, steps], unknown & ~missing[:, steps]
     return change, (spikes | kept).reshape(rejected.shape)
+
+
+def _prior_precision(readings: Readings, rows: Array, mean: Array) -> Array:
+    """Loads that share a profile tell more about each other than the voltages do."""
+    loads = np.flatnonzero(readings.read.ravel() & (np.arange(len(rows)) >= readings.size))
+    centred = rows[:, readings.sample(max(_SAMPLE, 5 * len(loads)))] - mean
+    precision = np.diag(1 / (np.mean(centred**2, axis=1) + 1e-24))
+    if centred.shape[1] > _STEPS_PER_ROW * len(loads) and np.isnan(readings.values).any():
+        precision[np.ix_(loads, loads)] = _sample_precision(centred[loads])
+    return precision
 
 
 def _trimmed_precision(centred: Array) -> Array:

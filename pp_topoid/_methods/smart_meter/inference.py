@@ -145,14 +145,18 @@ def _contest(metered: Round, tree: Round) -> list[Round]:
 
 def _plain(tree: Round) -> Round:
     """The best grid over the metered nodes."""
-    setting = replace(tree.setting, hidden=False)
-    found = [_continued(tree, setting, False)]
-    if found[0].fit.dispersion > 2:
+    setting, starts = replace(tree.setting, hidden=False), [tree]
+    if tree.fit.dispersion > 2:
         meshed = mesh(setting, shared_paths(setting, tree.fit))
-        if meshed is not None and meshed.cost < np.inf:
-            start = converged(setting, meshed, rewire=False)
-            if start.fit.dispersion < _HOPELESS * found[0].fit.dispersion:
-                found.append(_continued(start, start.setting, False))
+        # A dense start has only fitted the noise of the regression, and is dear to thin out.
+        if meshed is not None and len(meshed.pairs) < 2 * len(tree.fit.pairs):
+            with suppress(LinAlgError):
+                starts.append(converged(setting, meshed, rewire=False))
+    found = []
+    for start in sorted(starts, key=lambda each: each.fit.dispersion):
+        found.append(_continued(start, replace(start.setting, hidden=False), False))
+        if found[-1].fit.dispersion < 2:
+            break
     return _ranked(found, 0)[0]
 
 

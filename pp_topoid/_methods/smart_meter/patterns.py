@@ -19,19 +19,23 @@ def patterns_of(states: States, white: Array) -> Array:
     alike. Then the voltages get so little say that not even one error at all meters could.
     """
     readings, size = states.readings, states.readings.size
-    muted = _MUTE * np.r_[np.ones(size), states.squares.ravel() + 1e-30]
-    variances = np.where(readings.read.ravel(), white, muted)
+    variances = _variances(states, white)
     if readings.assumed.any():
         # Only what follows the active powers is of use; the rest is the work of the unknown q.
         is_source = np.isin(np.arange(size), readings.sources)
         variances[:size] = np.where(is_source, variances[:size], _MUTE)
     else:
-        if not readings.is_rounded:
+        if not readings.rounding:
             patterns = states.compressed(variances)
             if not _has_shared_errors(patterns, variances, readings.n_steps):
                 return patterns
         variances[:size] *= np.count_nonzero(readings.read[VM])
     return _unbiased(states.compressed(variances), variances, white[:size], readings.n_steps)
+
+
+def _variances(states: States, white: Array) -> Array:
+    muted = _MUTE * np.r_[np.ones(states.readings.size), states.squares.ravel() + 1e-30]
+    return np.where(states.readings.read.ravel(), white, muted)
 
 
 def _has_shared_errors(patterns: Array, variances: Array, n_steps: int) -> bool:
@@ -48,6 +52,14 @@ def _unbiased(patterns: Array, variances: Array, true: Array, n_steps: int) -> A
     patterns, size = patterns.copy(), len(true)
     patterns[:size, 1:] *= 1 + np.outer(1 - true / variances[:size], excess)
     return patterns
+
+
+def strays_of(states: States, white: Array) -> Array:
+    """Found with the voltages at their full say, so that their shared errors are among them."""
+    readings = states.readings
+    if readings.assumed.any():
+        return np.zeros((len(white), 0))
+    return by_cause(states.compressed(_variances(states, white)), white, readings)[1]
 
 
 def by_cause(patterns: Array, white: Array, readings: Readings) -> tuple[Array, Array]:

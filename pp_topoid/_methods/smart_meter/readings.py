@@ -106,10 +106,15 @@ class Readings:
         return read
 
     @cached_property
-    def is_rounded(self) -> bool:
-        """Whether different meters often give the very same voltage."""
-        vm = np.sort(self.values[VM][np.ix_(self.read[VM], self.sample(200))], axis=0)
-        return bool(np.mean(vm[1:] == vm[:-1]) > _MOST_TIES)
+    def rounding(self) -> float:
+        """The step to which voltages are rounded, if meters often give the very same; else 0."""
+        vm = self.values[VM][np.ix_(self.read[VM], self.sample(200))]
+        gaps = np.diff(np.sort(vm, axis=0), axis=0)
+        if np.mean(gaps == 0) < _MOST_TIES or not (gaps > 0).any():
+            return 0.0
+        step = gaps[gaps > 0].min()
+        # Buses without current between them have the same voltage without any rounding.
+        return float(step) if np.mean(gaps[gaps > 0] < 1.01 * step) > 0.05 else 0.0
 
     def sample(self, most: int) -> Array:
         """Steps from all over the series. A fixed stride could hit the same hour of every day."""

@@ -132,6 +132,8 @@ class Round:
             rest = null_space((effect @ setting.strays).T).T
             effect, residuals = rest @ effect, rest @ residuals
         found = nz.floored(Variances(*nz.scored(effect, residuals, self.point.model.noise, shapes)))
+        # Close voltages round alike, so their differences alone would promise too much.
+        found = found._replace(voltage=max(found.voltage, setting.readings.rounding**2 / 12))
         if levels is None:
             return found
         stated, chance = nz.from_levels(levels), 8 * np.sqrt(2 / residuals.size)

@@ -16,7 +16,7 @@ from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
 from pp_topoid._methods.smart_meter import noise as nz
 from pp_topoid._methods.smart_meter.model import ANGLE_SPREAD, MeterModel, MeterPoint, references_of
-from pp_topoid._methods.smart_meter.patterns import by_cause, patterns_of
+from pp_topoid._methods.smart_meter.patterns import by_cause, patterns_of, strays_of
 from pp_topoid._methods.smart_meter.readings import VM, P, Readings
 from pp_topoid._methods.smart_meter.states import States
 
@@ -93,18 +93,15 @@ class Setting:
         return patterns
 
     @cached_property
-    def _by_cause(self) -> tuple[Array, Array]:
-        if not self.tolerant:
-            return self.patterns, self.patterns[:, :0]
-        return by_cause(self.patterns, self.white, self.readings)
+    def columns(self) -> Array:
+        patterns = self.patterns
+        if self.tolerant:
+            patterns = by_cause(patterns, self.white, self.readings)[0]
+        return np.ascontiguousarray(patterns[:, 0 if self.uses_mean else 1 :])
 
     @cached_property
-    def columns(self) -> Array:
-        return np.ascontiguousarray(self._by_cause[0][:, 0 if self.uses_mean else 1 :])
-
-    @property
     def strays(self) -> Array:
-        return self._by_cause[1]
+        return strays_of(self.states, self.white) if self.tolerant else self.patterns[:, :0]
 
     @cached_property
     def variances(self) -> Array:

@@ -1,7 +1,7 @@
 """The search for the wiring under one setting.
 
 Regroupings are judged in closed form, and only the best are fitted. The general search, which fits
-every move that it considers, is kept for grids with loops.
+every move that it considers, is kept for the meshes that this leaves in doubt.
 """
 
 from collections.abc import Iterator
@@ -149,7 +149,7 @@ def best_wiring(setting: Setting, fit: Fit, discover: bool) -> Outcome:
         vn_kv=voltage_levels(setting, here.fit),
         tick=setting.problem.tick,
         shunts=setting.uses_mean or _shows_shunts(setting, here.fit),
-        rewire=not setting.radial and not here.fit.is_radial,
+        rewire=not setting.radial and _is_tangled(here.fit) and _has_stalled(fit, here.fit),
     ).best([here.fit])
     fit, climb = general.fit, general.climb
     if not np.array_equal(fit.terms, here.fit.terms) or abs(fit.cost - here.fit.cost) > here.slope:
@@ -162,6 +162,19 @@ def best_wiring(setting: Setting, fit: Fit, discover: bool) -> Outcome:
     for each in (*search.refused.values(), *here.rivals()):
         climb.rejected[each.move.name] = each
     return Outcome(here if fit is here.fit else Neighbourhood(fit), climb)
+
+
+def _is_tangled(fit: Fit) -> bool:
+    """Whether loops may only stand in for other branches, or for the star of an idle node."""
+    if fit.is_radial:
+        return False
+    in_loops = list(nx.k_core(nx.Graph(fit.pairs.tolist()), 2))
+    return fit.dispersion > 1.1 or bool(fit.model.layout.idle[in_loops].any())
+
+
+def _has_stalled(before: Fit, after: Fit) -> bool:
+    """After a great gain, a new linearisation comes before any dear search."""
+    return after.dispersion > before.dispersion / 2
 
 
 def _shows_shunts(setting: Setting, fit: Fit) -> bool:
