@@ -7,8 +7,9 @@ from nets import feeder
 import pp_topoid as pt
 from pp_topoid._methods import smart_meter
 from pp_topoid._methods.search.fit import refit
+from pp_topoid._methods.smart_meter.neighbourhood import Neighbourhood
 from pp_topoid._methods.smart_meter.regrouping import NEW, regrouped
-from pp_topoid._methods.smart_meter.wiring import Neighbourhood, best_wiring
+from pp_topoid._methods.smart_meter.wiring import best_wiring
 
 FORK = [(0, 1), (1, 2), (2, 3), (3, 4), (2, 5), (5, 6), (1, 7)]
 

@@ -9,10 +9,10 @@ import numpy as np
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.search.fit import refit
 from pp_topoid._methods.search.score import MARGIN
+from pp_topoid._methods.smart_meter.neighbourhood import Neighbourhood
 from pp_topoid._methods.smart_meter.readings import P
 from pp_topoid._methods.smart_meter.regrouping import Regrouping, regrouped
 from pp_topoid._methods.smart_meter.rounds import Round
-from pp_topoid._methods.smart_meter.wiring import Neighbourhood
 
 _HIGHEST_BARRIER = 12 * MARGIN
 _MOST_BATCHES = 12

@@ -89,7 +89,7 @@ def _interchangeable(last: Round) -> Array:
 def _in_triangles(pairs: Array, size: int) -> Array:
     joined = np.zeros((size, size), bool)
     joined[*pairs.T] = joined[*pairs.T[::-1]] = True
-    return (joined[pairs[:, 0]] & joined[pairs[:, 1]]).any(axis=1)
+    return np.count_nonzero(joined[pairs[:, 0]] & joined[pairs[:, 1]], axis=1) > 0
 
 
 def _corrects_a_known_branch(last: Round) -> Array:

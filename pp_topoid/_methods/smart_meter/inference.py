@@ -84,7 +84,11 @@ def _rough(problem: Problem, readings: Readings) -> Round:
     states = States.flat(readings)
     noise = nz.guess(states) if problem.noise is None else nz.from_levels(problem.noise)
     setting = Setting(problem=problem, states=states, noise=noise)
-    return converged(setting, metered_tree(setting), rewire=False)
+    start = metered_tree(setting)
+    # On long records a linearisation is dear, and the search makes its own.
+    if problem.noise is not None and start.dispersion < _NEAR:
+        return Round(setting, fitted(setting, start))
+    return converged(setting, start, rewire=False)
 
 
 def _inferred(rough: Round, discover: bool) -> Inference:

@@ -1,4 +1,4 @@
-"""Compresses the steps into their mean and the patterns that exceed the noise."""
+"""Compresses the steps into patterns, and tells those of the metered loads from strays."""
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from pp_topoid._methods.smart_meter.states import States
 # Rows with this many times their size as a variance are carried along, and have no say.
 _MUTE = 1e6
 _VOLTAGES_ALONE = 0.9
-_CHANCE = 1.0
 
 
 def patterns_of(states: States, white: Array) -> Array:
@@ -76,7 +75,7 @@ def by_cause(patterns: Array, white: Array, readings: Readings) -> tuple[Array, 
     seen = patterns[causes, 1:] / np.sqrt(white[causes, None])
     energy, axes = np.linalg.eigh(seen.T @ seen)
     # Noise alone gives each entry a variance of one.
-    stray = energy < _CHANCE * (np.sqrt(len(seen)) + np.sqrt(len(energy))) ** 2
+    stray = energy < (np.sqrt(len(seen)) + np.sqrt(len(energy))) ** 2
     if not stray.any():
         return patterns, patterns[:, :0]
     turned = patterns[:, 1:] @ axes

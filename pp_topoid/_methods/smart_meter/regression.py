@@ -1,8 +1,8 @@
 """The impedances that the ways from a source to any two meters share, by plain regression.
 
 With the source grounded, V = a V₀ + Z I on any grid. The real part of that is linear in Z once the
-angles are roughly known. No topology is needed, but the steps must
-outnumber the loads twice, and the loads must vary on their own.
+angles are roughly known. No topology is needed, but the steps must outnumber the loads twice, and
+the loads must vary on their own.
 """
 
 from typing import NamedTuple

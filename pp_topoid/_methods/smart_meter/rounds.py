@@ -197,7 +197,9 @@ def converged(
         steady &= min(score(start), score(fit)) - score(last.fit) < MARGIN + slight
         steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
         stuck = count > 0 and last.fit.dispersion > max(_FAR_OFF, 0.8 * before.fit.dispersion)
-        unchecked = rewire and count == 0 and not _FAIR[0] < last.misfit < _FAIR[1]
+        unchecked = (
+            rewire and count == 0 and (not setting.age or not _FAIR[0] < last.misfit < _FAIR[1])
+        )
         if not _same_weights(before, setting) or unchecked:
             continue
         # Nothing makes a new linearisation descend. Where the data are at odds, it drifts away.
