@@ -92,6 +92,10 @@ class Round:
         expected = np.mean(effect**2 @ white + np.sum((effect @ strays) ** 2, axis=1))
         return float(np.mean(self.whitened**2) / expected)
 
+    @property
+    def is_fair(self) -> bool:
+        return _FAIR[0] < self.misfit < _FAIR[1]
+
     def following(self, *, searched: bool) -> Setting:
         """The setting that this fit implies. Only a `searched` one may be the right grid."""
         setting, reactive = self.setting, self.setting.reactive
@@ -197,9 +201,7 @@ def converged(
         steady &= min(score(start), score(fit)) - score(last.fit) < MARGIN + slight
         steady &= np.sum(~fit.is_branch) == np.sum(~last.fit.is_branch)
         stuck = count > 0 and last.fit.dispersion > max(_FAR_OFF, 0.8 * before.fit.dispersion)
-        unchecked = (
-            rewire and count == 0 and (not setting.age or not _FAIR[0] < last.misfit < _FAIR[1])
-        )
+        unchecked = rewire and count == 0 and not (setting.age and last.is_fair)
         if not _same_weights(before, setting) or unchecked:
             continue
         # Nothing makes a new linearisation descend. Where the data are at odds, it drifts away.
