@@ -20,12 +20,16 @@ _MOST_BATCHES = 12
 _VARIED = 1.5
 
 
-def rivalled_by_detours(last: Round) -> Array:
+def rivalled_by_detours(last: Round, unresolved: set[int]) -> Array:
     """For each branch. First moves that share no node are made at once, in one fit."""
     here, readings = Neighbourhood(last.fit), last.setting.readings
     if last.setting.columns.shape[1] > _VARIED * np.count_nonzero(readings.read[P]):
         return np.zeros(len(here.fit.pairs), bool)
     lost, waiting = set[frozenset[int]](), _between_meters(here, _HIGHEST_BARRIER)
+    # Around unresolved nodes many moves cost nothing, so longer detours are open as well.
+    for barrier, row in waiting:
+        if barrier < _HIGHEST_BARRIER / 2 and here.changes[row].nodes & unresolved:
+            lost |= _ends(here, here.changes[row])
     for _ in range(_MOST_BATCHES):
         if not (batch := here.apart(waiting)):
             break

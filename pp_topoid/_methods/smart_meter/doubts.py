@@ -51,7 +51,7 @@ def with_doubts(found: Estimate, inference: Inference, discover: bool) -> Estima
         differs = ~shared | (pairs >= readings.size).any(axis=1)
         why = "a grid with other junctions fits about as well"
         doubts.append((differs[:, None], why))
-    doubts.append((rivalled_by_detours(last)[:, None], _DETOUR))
+    doubts.append((rivalled_by_detours(last, set(found.unresolved))[:, None], _DETOUR))
     for ends, why in doubts:
         found = _doubted(found, ends, why)
     # A wrong wiring shows at a few nodes only, but it reaches as far as the doubts around them.
