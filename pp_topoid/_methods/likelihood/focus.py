@@ -27,6 +27,11 @@ def focused(model: LinearModel) -> tuple[LinearModel, Array]:
     if suspect.mean() > _LARGEST_SHARE:
         return everything
     suspect[np.flatnonzero(~suspect)[: max(0, 2 - suspect.sum())]] = True
+    return conditioned(model, suspect), np.flatnonzero(suspect)
+
+
+def conditioned(model: LinearModel, suspect: Array) -> LinearModel:
+    """The same likelihood for terms among the suspects, up to a constant."""
     nodes, rest = np.flatnonzero(suspect), np.flatnonzero(~suspect)
     factor = cholesky(_loaded(model.current_noise[np.ix_(rest, rest)]), lower=True)
     residual, by_voltage, by_current = (
@@ -38,7 +43,7 @@ def focused(model: LinearModel) -> tuple[LinearModel, Array]:
         )
     )
     block, layout = np.ix_(nodes, nodes), model.layout
-    narrow = replace(
+    return replace(
         model,
         layout=replace(
             layout,
@@ -55,7 +60,6 @@ def focused(model: LinearModel) -> tuple[LinearModel, Array]:
         anchors=model.anchors.tocsr()[nodes][:, nodes].tocoo(),
         free_effect=model.free_effect[nodes],
     )
-    return narrow, nodes
 
 
 def excess_limit(model: LinearModel) -> float:

@@ -14,6 +14,7 @@ from pp_topoid._methods.likelihood import noise as nz
 from pp_topoid._methods.likelihood.annealing import annealed
 from pp_topoid._methods.likelihood.focus import focused
 from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint, linear_model
+from pp_topoid._methods.likelihood.patches import patch
 from pp_topoid._methods.likelihood.repair import Repair
 from pp_topoid._methods.likelihood.signals import Signals, Variances
 from pp_topoid._methods.likelihood.starts import fresh_starts
@@ -145,6 +146,7 @@ def infer(
             shunts=not dc,
             rewire=rewire,
             walk=annealed,
+            patch=patch,
             always_walk=whole.voltage.shape[1] < 0.9 * np.count_nonzero(~signals.idle),
         )
         outcome = explorer.best(*_starts(model, nodes, last, start))

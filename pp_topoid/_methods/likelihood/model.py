@@ -31,6 +31,7 @@ class LinearModel:
         free_effect: Nodes by unknowns: what the known branches carry for each unknown voltage,
             followed by a unit column for each unknown current.
         anchors: The known couplings of idle nodes. Cancelling one would cut the node off.
+        folded_columns: How many more columns the present ones stand for.
     """
 
     layout: Layout
@@ -43,6 +44,7 @@ class LinearModel:
     free_effect: Array
     anchors: sp.coo_array
     width: int = 1
+    folded_columns: int = 0
 
     @property
     def sees_shifts(self) -> bool:
@@ -56,7 +58,7 @@ class LinearModel:
     @property
     def expected_cost(self) -> float:
         constraints = max(len(self.voltage) - self.free_effect.shape[1], 1)
-        return self.nats * constraints * self.voltage.shape[1]
+        return self.nats * constraints * (self.voltage.shape[1] + self.folded_columns)
 
     def radial_values(self, terms: Array, values: Array) -> Array | None:
         branch = tm.is_branch(terms)
@@ -94,6 +96,13 @@ class LinearModel:
         common = self.voltage.mean(axis=0)
         return columns - np.outer(columns @ common.conj(), common / np.vdot(common, common))
 
+    def noise_through(self, matrix: Array) -> tuple[Array, Array]:
+        """−E[r δVᴴ] and E[r rᴴ] for the residual r that a matrix of new branches leaves."""
+        coupling = matrix @ self.voltage_noise - self.cross_noise.conj().T
+        covariance = self.current_noise - (matrix @ self.cross_noise).conj().T
+        covariance += matrix @ coupling.conj().T
+        return coupling, covariance
+
     def evaluate(self, terms: Array, values: Array) -> "LinearPoint":
         size = len(self.voltage)
         return LinearPoint(self, tm.assemble(terms, values, size, dense=size < _DENSE_BELOW))
@@ -108,10 +117,7 @@ class LinearPoint:
             total = matrix[anchors.row, anchors.col] + anchors.data
             if (abs(total) < 0.05 * abs(anchors.data)).any():
                 raise np.linalg.LinAlgError("a known branch is cancelled")
-        # −E[r δVᴴ]
-        self.coupling = matrix @ model.voltage_noise - model.cross_noise.conj().T
-        covariance = model.current_noise - (matrix @ model.cross_noise).conj().T
-        covariance += matrix @ self.coupling.conj().T
+        self.coupling, covariance = model.noise_through(matrix)
         np.fill_diagonal(covariance, covariance.diagonal().real * (1 + 1e-13))
         self.factor = cholesky(covariance, lower=True, check_finite=False)
         if model.free_effect.shape[1]:

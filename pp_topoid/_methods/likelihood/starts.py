@@ -19,9 +19,12 @@ Start = tuple[Array, Array]
 
 def fresh_starts(model: LinearModel) -> tuple[Iterator[Fit], Iterator[Fit]]:
     """The starts that suit the grid as it looks, radial or meshed, and the others."""
-    shortest, peeled = spanning_pairs(model.layout), peeled_pairs(model)
-    distinct = not np.array_equal(unique_pairs(shortest), unique_pairs(peeled))
-    guesses = [tree_start(model, pairs) for pairs in (shortest, peeled)[: 1 + distinct]]
+    guesses = [tree_start(model, shortest := spanning_pairs(model.layout))]
+    # Peeling is dear on a large grid, and pointless on a plainly meshed one.
+    if model.layout.size < 300 or guesses[0][2] > 0.6:
+        peeled = peeled_pairs(model)
+        if not np.array_equal(unique_pairs(shortest), unique_pairs(peeled)):
+            guesses.append(tree_start(model, peeled))
     coherent = max(each[2] for each in guesses)
 
     def trees() -> Iterator[Fit]:

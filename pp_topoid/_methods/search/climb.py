@@ -21,11 +21,24 @@ def trials_for(fit: Fit) -> int:
     """A limit of effort, which falls where each trial is dear."""
     size = fit.model.layout.size
     affordable = 5e9 / (max(len(fit.terms), size) * fit.model.width) ** 3
-    return int(np.clip(affordable, 40, 15 * size + 60))
+    return int(np.clip(affordable, 40 if size < 500 else 12, 15 * size + 60))
 
 
 def _affordable_guesses(fit: Fit) -> int:
     return int(np.clip(1e8 / (fit.model.layout.size * fit.model.width) ** 3, 12, 400))
+
+
+def thinned(fit: Fit) -> Fit:
+    """A start has many spare branches, and fitting them to the end would be wasted."""
+    for _ in range(5):
+        here = Surroundings(refit(fit, most_steps=2))
+        if here.slope < 2 and (spare := here.drops()):
+            pruned = here.after(spare)
+            return pruned if score(pruned) < score(here.fit) else here.fit
+        if here.fit is fit or here.slope < 2:
+            return here.fit
+        fit = here.fit
+    return fit
 
 
 def _name(fit: Fit) -> bytes:
@@ -59,7 +72,7 @@ class Climb:
     _left: set[bytes] = field(default_factory=set)
 
     def run(self, fit: Fit) -> Surroundings:
-        here = Surroundings(self.note(refit(self._thinned(fit))))
+        here = Surroundings(self.note(refit(thinned(fit) if self.trials else fit)))
         costs, stale = [here.fit.cost], False
         while here.fit.cost < np.inf and self.trials > 0:
             better = self._improve(here, weak_additions=not stale)
@@ -79,18 +92,6 @@ class Climb:
             if here.slope > 3 and len(costs) > _PATIENCE and costs[-1] > 0.7 * costs[-_PATIENCE]:
                 self.trials = 0
         return here
-
-    def _thinned(self, fit: Fit) -> Fit:
-        """A start has many spare branches, and fitting them to the end would be wasted."""
-        for _ in range(5 if self.trials else 0):
-            here = Surroundings(refit(fit, most_steps=2))
-            if here.slope < 2 and (spare := here.drops()):
-                pruned = here.after(spare)
-                return pruned if score(pruned) < score(here.fit) else here.fit
-            if here.fit is fit or here.slope < 2:
-                return here.fit
-            fit = here.fit
-        return fit
 
     def note(self, fit: Fit) -> Fit:
         self.visited.append((score(fit), tm.keys(fit.terms[fit.is_branch])))
@@ -124,7 +125,7 @@ class Climb:
                 worth = here.fit.cost + here.slope * room + here.price
                 trial = self.note(refit(trial, most_steps=6, worth_below=worth))
             change = score(trial) - present
-            if self._gains(trial, change):
+            if self._gains(trial, change, drops=not len(moves[0].added)):
                 return trial
             if len(moves) == 1:
                 self.rejected[moves[0].name] = Rejection(moves[0], change)
@@ -132,12 +133,12 @@ class Climb:
                 break
         return None
 
-    def _gains(self, trial: Fit, change: float) -> bool:
+    def _gains(self, trial: Fit, change: float, drops: bool = False) -> bool:
         """A refit may raise the price of a sign, so a small gain could lead round in circles.
 
         While much is unexplained, a small gain is only the last refit going on.
         """
-        excess = trial.freedom * (1 - 1 / trial.dispersion) if trial.cost < np.inf else 0
+        excess = 0 if drops else trial.freedom * (1 - 1.2 / trial.dispersion)
         return change < -max(MARGIN if _name(trial) in self._left else 0.5, 0.01 * excess)
 
     def _proposals(self, here: Surroundings, weak_additions: bool) -> Iterator[list[Move]]:

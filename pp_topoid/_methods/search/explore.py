@@ -9,7 +9,8 @@ import numpy as np
 
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.search.climb import Climb, trials_for
+from pp_topoid._methods.search import terms as tm
+from pp_topoid._methods.search.climb import Climb, thinned, trials_for
 from pp_topoid._methods.search.fit import Fit, polished, refit
 from pp_topoid._methods.search.moves import Surroundings
 from pp_topoid._methods.search.score import MARGIN, score
@@ -19,6 +20,8 @@ from pp_topoid._methods.search.verdict import doubts
 # Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
 _NEAR, _HOPELESS = 3.0, 100.0
 _MOST_WALKS = 4
+_LEAST_NODES_FOR_PATCHES = 150
+_MOST_PATCHES, _TRIALS_PER_PATCH = 5, 150
 
 
 class Walked(NamedTuple):
@@ -30,6 +33,19 @@ class Walked(NamedTuple):
     @property
     def fit(self) -> Fit:
         return min(self.fits, key=score)
+
+
+class Patch(NamedTuple):
+    """A fit over some `nodes` around suspect `centres`, and the other terms, which are `held`."""
+
+    fit: Fit
+    held: Fit
+    nodes: Array
+    centres: Array
+
+    def whole(self, fit: Fit) -> Fit:
+        terms = np.r_[self.held.terms, np.r_[self.nodes, tm.GROUND][fit.terms]]
+        return self.held.with_terms(terms, np.r_[self.held.values, fit.values])
 
 
 @dataclass(frozen=True)
@@ -69,6 +85,7 @@ class Explorer:
         rewire: If false, only values and shunts are fitted.
         walk: A wider search around a fit, for where single moves leave doubts.
         always_walk: Whether single moves may overlook a rival, as when loads move together.
+        patch: The suspect part of a large grid, apart from the nodes that are done.
     """
 
     vn_kv: Array
@@ -77,6 +94,7 @@ class Explorer:
     rewire: bool = True
     walk: Callable[[Fit], Walked | None] | None = None
     always_walk: bool = False
+    patch: Callable[[Fit, Array], Patch | None] | None = None
 
     def best(self, starts: Iterable[Fit], spare: Iterable[Fit] = ()) -> Outcome:
         """Starts are drawn only until one leads to an answer without doubts.
@@ -151,7 +169,27 @@ class Explorer:
             return fit
         return refit(with_shunts(fit, self._precision(fit)), most_steps=5)
 
+    def _patched(self, fit: Fit) -> Fit:
+        done = np.zeros(fit.model.layout.size, bool)
+        for _ in range(_MOST_PATCHES):
+            if self.patch is None or (patch := self.patch(fit, done)) is None:
+                break
+            found = (
+                Climb(self.tick, min(trials_for(patch.fit), _TRIALS_PER_PATCH)).run(patch.fit).fit
+            )
+            other = fit
+            if len(np.setxor1d(tm.keys(found.terms), tm.keys(patch.fit.terms))):
+                # The held terms need to follow only if a gross error had pulled them.
+                steps = 3 if fit.dispersion > _NEAR else 0
+                other = min(fit, refit(patch.whole(found), most_steps=steps), key=score)
+            # Once a gross error has gone, smaller ones show.
+            done[patch.centres] = other.dispersion > 0.5 * fit.dispersion
+            fit = other
+        return fit
+
     def _settle(self, fit: Fit) -> Outcome:
+        if self.rewire and self.patch and fit.model.layout.size >= _LEAST_NODES_FOR_PATCHES:
+            fit = self._patched(thinned(fit))
         for _ in range(3):
             climb = Climb(self.tick, trials_for(fit) if self.rewire else 0)
             here = climb.run(fit)
