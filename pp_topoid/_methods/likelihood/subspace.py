@@ -61,5 +61,5 @@ def _principal(data: Array, exact: bool) -> tuple[Array, Array]:
             data = qr(data.T, mode="r", check_finite=False)[0][:rows].T
         return thin_svd(data)[:2]
     square = get_blas_funcs("herk" if np.iscomplexobj(data) else "syrk", (data,))
-    values, axes = eigh(square(1.0, data), lower=False, check_finite=False, driver="evd")
+    values, axes = eigh(square(1.0, data), lower=False, check_finite=False, driver="evr")
     return axes[:, ::-1], np.sqrt(np.maximum(values[::-1], 0))

@@ -107,6 +107,10 @@ class Explorer:
             outcomes.append(self._widened(self._settle(start)))
             if outcomes[-1].is_final:
                 return outcomes[-1]
+            # A walk has seen the rivals of a tree with few doubts.
+            last = outcomes[-1]
+            if self.walk and last.fits and last.fit.is_radial and last.certainty > 0.9:
+                break
         if not outcomes:
             raise NotIdentifiableError(
                 "No grid could be fitted to these readings. Check their units and signs, and "
