@@ -10,7 +10,7 @@ from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint
 from pp_topoid._methods.likelihood.tree import Regression, Wiring
 from pp_topoid._methods.likelihood.walk import Walk
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.explore import Walked
+from pp_topoid._methods.search.explore import ROUNDING_COST, Walked
 from pp_topoid._methods.search.fit import Fit, refit
 
 _MOST_LOOPS_PER_BRANCH = 0.1
@@ -33,10 +33,15 @@ def annealed(fit: Fit) -> Walked | None:
     for chords, nodes in _loops(fit, in_tree)[:_MOST_OPENINGS] if fit.dispersion < _FAR_OFF else ():
         opened = _rewired(fit, in_tree, ~in_tree & ~chords, around=nodes)[0]
         others.append(refit(opened, most_steps=8))
-    return Walked(others, tm.keys(tm.branch_terms(rivalled)))
+    closer = None
+    if len(rivalled) and ROUNDING_COST < fit.cost < 0.1 * fit.freedom:
+        closer = refit(_rewired(fit, in_tree, ~in_tree, np.unique(rivalled), sharpness=1e6)[0])
+    return Walked(others, tm.keys(tm.branch_terms(rivalled)), closer)
 
 
-def _rewired(fit: Fit, in_tree: Array, kept: Array, around: Array | None) -> tuple[Fit, Array]:
+def _rewired(
+    fit: Fit, in_tree: Array, kept: Array, around: Array | None, sharpness: float = 1.0
+) -> tuple[Fit, Array]:
     """With new trees; the terms `kept` hold their currents. `around` limits it to a descent."""
     model, point = fit.model, fit.point
     assert isinstance(model, LinearModel) and isinstance(point, LinearPoint)
@@ -52,7 +57,7 @@ def _rewired(fit: Fit, in_tree: Array, kept: Array, around: Array | None) -> tup
     allowed = model.layout.allowed.copy()
     fixed = fit.terms[kept & ~tm.is_shunt(fit.terms), 2:]
     allowed[*fixed.T] = allowed[*fixed.T[::-1]] = False
-    deviation = np.sqrt(np.median(model.voltage_noise.diagonal().real) / model.nats)
+    deviation = np.sqrt(np.median(model.voltage_noise.diagonal().real) / model.nats) / sharpness
 
     terms, values, rivalled = [fit.terms[kept]], [fit.values[kept]], [pairs[:0]]
     for nodes in (np.flatnonzero(part == each) for each in np.unique(part[pairs[:, 0]])):

@@ -20,15 +20,21 @@ from pp_topoid._methods.search.verdict import doubts
 # Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
 _NEAR, _HOPELESS = 3.0, 100.0
 _MOST_WALKS = 4
+ROUNDING_COST = 1e-6
 _LEAST_NODES_FOR_PATCHES = 150
 _MOST_PATCHES, _TRIALS_PER_PATCH = 5, 150
 
 
 class Walked(NamedTuple):
-    """What a wider search found: other wirings, and the keys of branches that have a rival."""
+    """What a wider search found: other wirings, and the keys of branches that have a rival.
+
+    Attributes:
+        closer: Where a fit is far inside the noise, the wiring that leaves the least residual.
+    """
 
     fits: list[Fit]
     rivalled: Array
+    closer: Fit | None = None
 
     @property
     def fit(self) -> Fit:
@@ -149,7 +155,8 @@ class Explorer:
                     yield start
             if any(each.fits and (each.certainty < 0.7 or each.fit.is_radial) for each in outcomes):
                 return
-        for start in sorted(waiting, key=lambda each: each.dispersion):
+        # A mesh has branches to spare, so it is nearer than a tree that fits as well.
+        for start in sorted(waiting, key=lambda each: each.dispersion * 10**each.is_radial):
             if not any(each.fits for each in outcomes):
                 yield start
 
@@ -217,6 +224,11 @@ class Explorer:
             gain = score(outcome.fit) - score(other)
             if gain > 1:
                 outcome = self._settle(other)
+            elif walked.closer is not None and len(walked.closer.terms) == len(outcome.fit.terms):
+                # A tie at the noise assumed may be none at the precision of simulated data.
+                closer = self._exact(outcome.climb.note(walked.closer))
+                if closer.cost < 0.5 * outcome.fit.cost:
+                    outcome, gain = Outcome(Surroundings(closer), outcome.climb), MARGIN
             outcome.climb.rivalled = np.r_[outcome.climb.rivalled, walked.rivalled]
             outcome = replace(outcome)  # its certainty has changed
             if gain < MARGIN:
@@ -229,7 +241,7 @@ class Explorer:
         if not self.shunts or fit.model.expected_cost < 2 * (len(fit.pairs) + len(self.vn_kv)):
             return fit
         free = polished(with_shunts(fit, np.where(self._possible(fit), 0.0, np.inf)))
-        return free if free.cost < 0.01 * fit.cost and fit.cost > 1e-6 else fit
+        return free if free.cost < 0.1 * fit.cost and fit.cost > ROUNDING_COST else fit
 
     def _possible(self, fit: Fit) -> Array:
         """Nodes with a branch, new or known: beside the latter may be a line open at one end."""
