@@ -147,7 +147,7 @@ class Climb:
             yield from self._batches(here.additions())
         yield from self._batches(here.drops())
         yield from self._batches(here.additions(prices=10))
-        yield from self._singles(here.bold_drops())
+        yield from self._singles(here.bold_drops() + here.joint_drops())
         offers = here.exchanges(0) + here.reversals() + here.slides + here.exchanges(np.inf)
         rewirings = self._untried(list({move.name: move for move in offers}.values()))
         affordable = _affordable_guesses(here.fit)

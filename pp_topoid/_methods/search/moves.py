@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, components
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.candidates import candidate_terms
 from pp_topoid._methods.search.fit import Fit
@@ -77,6 +77,22 @@ class Surroundings:
             if layout.islands(others).max() == islands and not self.active.would_fade(term):
                 moves.append(Move(fit.terms[[term]], fit.terms[:0]))
         return moves
+
+    def joint_drops(self) -> list[Move]:
+        """Faint branches that meet. Around a bus with a small load they hold each other up."""
+        fit, layout = self.fit, self.fit.model.layout
+        if fit.is_radial:
+            return []
+        faint = self.active.significance[fit.is_branch] < 30 * self.price
+        faint &= abs(fit.admittance) < 0.05 * fit.strength[fit.pairs].min(axis=1)
+        cluster = components(fit.pairs[faint], layout.size)[fit.pairs[:, 0]]
+        groups = (faint & (cluster == each) for each in np.unique(cluster[faint]))
+        islands = layout.islands(fit.pairs).max()
+        return [
+            Move(fit.terms[fit.is_branch][group], fit.terms[:0])
+            for group in groups
+            if group.sum() > 1 and layout.islands(fit.pairs[~group]).max() == islands
+        ]
 
     def additions(self, prices: float = 1.0) -> list[Move]:
         most = max(4, self.fit.model.layout.size // 4)
