@@ -180,6 +180,11 @@ class Surroundings:
             guesses += [np.r_[fit.values[kept], each] for each in self._taken_over(dropped, added)]
         else:
             guesses.append(values + fit.bent(terms, step))
+        if not len(added):
+            # A short branch that overshoots to a negative value does not find its way back.
+            sound = tm.is_branch(terms) & tm.is_physical(values)
+            sound &= abs(values) > 0.5 * fit.strength[terms[:, 2:]].max(axis=1)
+            guesses = [each for each in guesses if tm.is_physical(each[sound]).all()] or [values]
         if len(dropped) and (radial := fit.model.radial_values(terms, values)) is not None:
             guesses.append(radial)
         return min((fit.with_terms(terms, each) for each in guesses), key=lambda each: each.cost)
