@@ -167,7 +167,7 @@ def test_feeders_that_share_a_few_profiles(noise):
     }
     result, comparison = study(net, measure(net, 400, noise, spread=0, profiles=profiles))
     assert not confident_false(result, comparison)
-    assert comparison.recall > 0.85 and result.branches.confident.mean() > 0.6
+    assert comparison.recall >= (0.85 if noise else 1) and result.branches.confident.mean() > 0.6
 
 
 def test_a_few_lines_in_a_known_grid():
@@ -176,6 +176,23 @@ def test_a_few_lines_in_a_known_grid():
     result = pt.identify(known, seen)
     assert pairs_in(result.branches) == pairs_in(net.line.loc[[3, 40, 90, 150]])
     assert pt.compare(net, pt.write_back(known, result)).found.error_percent.max() < 2
+
+
+def test_a_large_mesh_with_many_idle_buses():
+    net = example("case_illinois200")
+    result, comparison = study(net, measure(net, 300, None, spread=0.2))
+    assert comparison.f1 == 1 and not confident_false(result, comparison)
+    assert comparison.power_flow.error_vm_pu.abs().max() < 1e-6
+
+
+def test_rounded_readings_blame_no_bus():
+    net = example("create_cigre_network_mv")
+    measured = measure(net, 700, None)
+    tables = {
+        name: getattr(measured, name).round(5) for name in ("vm_pu", "va_degree", "p_mw", "q_mvar")
+    }
+    result, comparison = study(net, pt.Measurements(**tables))
+    assert comparison.f1 == 1 and not result.unresolved_buses
 
 
 def test_a_series_capacitor_keeps_its_sign():

@@ -10,8 +10,8 @@ from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint
 from pp_topoid._methods.likelihood.tree import Regression, Wiring
 from pp_topoid._methods.likelihood.walk import Walk
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.explore import ROUNDING_COST, Walked
 from pp_topoid._methods.search.fit import Fit, refit
+from pp_topoid._methods.search.outcome import ROUNDING_COST, Walked
 
 _MOST_LOOPS_PER_BRANCH = 0.1
 _MOST_OPENINGS = 8

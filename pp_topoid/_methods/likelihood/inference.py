@@ -21,9 +21,10 @@ from pp_topoid._methods.likelihood.starts import fresh_starts
 from pp_topoid._methods.likelihood.subspace import signal_columns
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.explore import Explorer, Outcome
+from pp_topoid._methods.search.explore import Explorer
 from pp_topoid._methods.search.fit import Fit
 from pp_topoid._methods.search.model import Layout
+from pp_topoid._methods.search.outcome import Outcome
 
 _MOST_ROUNDS = 6
 _PLAINLY_MORE_NOISE = 2.0

@@ -14,8 +14,8 @@ from pp_topoid._methods.arrays import Array, components, laplacian
 from pp_topoid._methods.likelihood.focus import conditioned, excess_limit
 from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint
 from pp_topoid._methods.search import terms as tm
-from pp_topoid._methods.search.explore import Patch
 from pp_topoid._methods.search.fit import Fit
+from pp_topoid._methods.search.outcome import Patch
 
 _MOST_PATCH_NODES = 70
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,72 +11,15 @@ from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.climb import Climb, thinned, trials_for
 from pp_topoid._methods.search.fit import Fit, polished, refit
 from pp_topoid._methods.search.moves import Surroundings
+from pp_topoid._methods.search.outcome import ROUNDING_COST, Outcome, Patch, Walked, is_explained
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.shunts import shunt_precision, with_shunts
-from pp_topoid._methods.search.verdict import doubts
 
 # Residuals, against the noise, of a fit that is about right and of a start that cannot rival it.
 _NEAR, _HOPELESS = 3.0, 100.0
 _MOST_WALKS = 4
-ROUNDING_COST = 1e-6
 _LEAST_NODES_FOR_PATCHES = 150
 _MOST_PATCHES, _TRIALS_PER_PATCH = 5, 150
-
-
-class Walked(NamedTuple):
-    """What a wider search found: other wirings, and the keys of branches that have a rival.
-
-    Attributes:
-        closer: Where a fit is far inside the noise, the wiring that leaves the least residual.
-    """
-
-    fits: list[Fit]
-    rivalled: Array
-    closer: Fit | None = None
-
-    @property
-    def fit(self) -> Fit:
-        return min(self.fits, key=score)
-
-
-class Patch(NamedTuple):
-    """A fit over some `nodes` around suspect `centres`, and the other terms, which are `held`."""
-
-    fit: Fit
-    held: Fit
-    nodes: Array
-    centres: Array
-
-    def whole(self, fit: Fit) -> Fit:
-        terms = np.r_[self.held.terms, np.r_[self.nodes, tm.GROUND][fit.terms]]
-        return self.held.with_terms(terms, np.r_[self.held.values, fit.values])
-
-
-@dataclass(frozen=True)
-class Outcome:
-    here: Surroundings
-    climb: Climb
-
-    @property
-    def fit(self) -> Fit:
-        return self.here.fit
-
-    @property
-    def fits(self) -> bool:
-        return _fits(self.fit)
-
-    @property
-    def is_final(self) -> bool:
-        return self.fits and self.certainty == 1
-
-    @cached_property
-    def certainty(self) -> float:
-        """The share of branches that are confident, or next to an idle leaf and so never can be."""
-        layout, pairs = self.fit.model.layout, self.fit.pairs
-        leaf = self.fit.idle_leaves
-        excused = np.isin(pairs, pairs[leaf[pairs].any(axis=1)]).any(axis=1)
-        sure = doubts(self.here, self.climb, layout.group)[0] | excused
-        return float(sure.mean()) if len(sure) else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +105,7 @@ class Explorer:
         """A tree after a walk, unless that gains so little that it may only mimic a loop."""
         tree = start
         for _ in range(_MOST_WALKS if start.is_radial else 0):
-            if _fits(tree) or (walked := self._walked(tree)) is None:
+            if is_explained(tree) or (walked := self._walked(tree)) is None:
                 break
             before, tree = tree, min(tree, self._prepared(walked.fit), key=score)
             if tree.dispersion > 0.9 * before.dispersion:
@@ -256,11 +197,6 @@ class Explorer:
         tapped, pairs = np.zeros(len(self.vn_kv), bool), fit.pairs
         tapped[pairs[self.vn_kv[pairs[:, 0]] != self.vn_kv[pairs[:, 1]]]] = True
         return shunt_precision(fit, self._possible(fit), tapped)
-
-
-def _fits(fit: Fit) -> bool:
-    """Whether the noise explains the cost."""
-    return fit.cost < 1.1 * fit.freedom + 4 * fit.freedom**0.5
 
 
 def _alike(precision: Array, fit: Fit) -> bool:

@@ -10,9 +10,9 @@ from scipy.linalg import LinAlgError, null_space
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.likelihood.signals import Variances
 from pp_topoid._methods.search.climb import Climb
-from pp_topoid._methods.search.explore import Outcome
 from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.moves import Surroundings
+from pp_topoid._methods.search.outcome import Outcome
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.search.verdict import impedance_deviations
 from pp_topoid._methods.smart_meter import noise as nz

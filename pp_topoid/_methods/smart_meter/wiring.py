@@ -13,9 +13,10 @@ import numpy as np
 
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.climb import Rejection
-from pp_topoid._methods.search.explore import Explorer, Outcome
+from pp_topoid._methods.search.explore import Explorer
 from pp_topoid._methods.search.fit import Fit, refit
 from pp_topoid._methods.search.moves import Move, apart
+from pp_topoid._methods.search.outcome import Outcome
 from pp_topoid._methods.search.score import MARGIN
 from pp_topoid._methods.search.shunts import with_shunts
 from pp_topoid._methods.smart_meter import noise as nz
