@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_topoid._errors import NotIdentifiableError
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thin_svd
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.snapshots.exact import peeled
@@ -58,7 +58,7 @@ class RowSolver:
         noise = self._noise(row, 0.0) * np.sqrt(len(power))
         if np.linalg.norm(power) <= 5 * noise or not len(nodes):
             return Row(nodes[:0], np.zeros(0), bool(power.any() or self.known_strength[row]))
-        left, values, right = np.linalg.svd(drops, full_matrices=False)
+        left, values, right = thin_svd(drops)
         rank, free = int((values > 1e-11 * values[0]).sum()), self.free[row, nodes]
         if not rank:
             return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thin_svd
 from pp_topoid._methods.snapshots.ledger import PROBES
 from pp_topoid._methods.snapshots.view import MARGIN, View
 
@@ -40,7 +40,7 @@ def fitted(view: View, row: int, nodes: Array) -> Fit | None:
     """The fit on `nodes`, less those whose susceptance is not clearly nonzero; None if it fails."""
     rest = view.rest[row]
     while 0 < len(nodes) <= view.rank:
-        basis, values, right = np.linalg.svd(view.drops(row, nodes), full_matrices=False)
+        basis, values, right = thin_svd(view.drops(row, nodes))
         if values[-1] <= view.blur:
             nodes = np.delete(nodes, abs(right[-1]).argmax())
             continue

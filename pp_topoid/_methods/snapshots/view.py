@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from pp_topoid._methods.arrays import Array, components, entries, laplacian, pairs_of
+from pp_topoid._methods.arrays import Array, components, entries, laplacian, pairs_of, thin_svd
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.snapshots.ledger import PROBES, Branch, Ledger
 from pp_topoid._methods.snapshots.readings import Readings
@@ -67,7 +67,7 @@ class View:
 
     def _whiten(self, angle: Array, rest: Array, visible: Array) -> None:
         angle = np.where(visible[:, None], angle - angle[visible].sum(0) / max(visible.sum(), 1), 0)
-        left, values, right = np.linalg.svd(angle, full_matrices=False)
+        left, values, right = thin_svd(angle)
         noise = self.angle_std * (np.sqrt(angle.shape[0]) + np.sqrt(angle.shape[1]))
         # Weak directions would magnify the errors; this keeps at least 40% of the digits.
         floor = max(noise**0.6 * values[0] ** 0.4, MARGIN * noise)
