@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
-from pp_topoid._methods.arrays import Array, components, laplacian
+from pp_topoid._methods.arrays import Array, laplacian
 from pp_topoid._methods.likelihood.focus import conditioned, excess_limit
 from pp_topoid._methods.likelihood.model import LinearModel, LinearPoint
 from pp_topoid._methods.search import terms as tm
@@ -67,7 +67,7 @@ def _holding(held: Fit) -> LinearModel:
     assert isinstance(model, LinearModel)
     matrix = tm.assemble(held.terms, held.values, layout.size, dense=False)
     coupling, covariance = model.noise_through(matrix)
-    group = components(layout.group[held.pairs], layout.group.max() + 1)[layout.group]
+    group = layout.islands(held.pairs)
     idle = ~np.isin(group, group[~layout.idle])
     return replace(
         model,

@@ -51,11 +51,10 @@ class Explorer:
         """
         outcomes: list[Outcome] = []
         for start in self._promising(starts, spare, outcomes):
-            outcomes.append(self._widened(self._settle(start)))
-            if outcomes[-1].is_final:
-                return outcomes[-1]
+            outcomes.append(last := self._widened(self._settle(start)))
+            if last.is_final:
+                return last
             # A walk has seen the rivals of a tree with few doubts.
-            last = outcomes[-1]
             if self.walk and last.fits and last.fit.is_radial and last.certainty > 0.9:
                 break
         if not outcomes:

@@ -76,7 +76,7 @@ class Fit:
 
     @property
     def idle_leaves(self) -> Array:
-        """Nodes that inject nothing and have just one branch, new or known."""
+        """Nodes that inject nothing and have just one branch, a new one."""
         layout = self.model.layout
         return layout.lone & (np.bincount(self.pairs.ravel(), minlength=layout.size) == 1)
 

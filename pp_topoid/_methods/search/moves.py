@@ -1,9 +1,11 @@
 """The moves that are worth trying from one fit, and the values to try them with."""
 
 from collections import defaultdict
+from collections.abc import Callable, Set
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from pp_topoid._methods.search.quadratic import Active, Candidates, predicted_st
 from pp_topoid._methods.search.score import MARGIN, price_of_a_branch, tempered
 from pp_topoid._methods.search.swaps import Exchanges, Swap
 
+T = TypeVar("T")
 # Next to a branch of less significance than this, the expansion is no safe guide.
 _FAINT = 15 * MARGIN
 
@@ -212,11 +215,11 @@ def _rough_score(fit: Fit) -> float:
     return tempered(fit.cost, fit) + MARGIN * np.count_nonzero(~tm.is_physical(fit.admittance))
 
 
-def apart(moves: list[Move]) -> list[Move]:
+def apart(moves: list[T], nodes: Callable[[T], Set[int]] = attrgetter("nodes")) -> list[T]:
     """Of moves that share a node, the first."""
     chosen, touched = [], set[int]()
     for move in moves:
-        if not move.nodes & touched:
+        if not nodes(move) & touched:
             chosen.append(move)
-            touched |= move.nodes
+            touched |= nodes(move)
     return chosen

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_topoid._methods.arrays import Array, components
-from pp_topoid._methods.estimate import Estimate
+from pp_topoid._methods.estimate import UNEXPLAINED, Estimate
 from pp_topoid._methods.search import terms as tm
 from pp_topoid._methods.search.score import MARGIN
 from pp_topoid._methods.smart_meter.detours import rivalled_by_detours
@@ -14,10 +14,6 @@ from pp_topoid._methods.smart_meter.readings import VM, P
 from pp_topoid._methods.smart_meter.rounds import Round
 from pp_topoid._methods.smart_meter.setting import voltage_levels
 
-_UNEXPLAINED = (
-    "no grid explains its readings; look for a wrong sign, an unmetered load or a change of "
-    "switching state"
-)
 _INTERCHANGEABLE = "its voltage is so like a neighbour's that their branches could be swapped"
 _CORRECTION = "a weak branch beside a known one may only stand for an error in that one's data"
 _TRIANGLE = "its branches form a triangle, which fits just as a star with an unmetered centre does"
@@ -38,7 +34,7 @@ def with_doubts(found: Estimate, inference: Inference, discover: bool) -> Estima
     unexplained = _unexplained(last)
     doubts = [
         (unread[pairs], "its power or its voltage is unknown, so its branches are barely tested"),
-        (unexplained[pairs], _UNEXPLAINED),
+        (unexplained[pairs], UNEXPLAINED),
         (untested[pairs], "the steps are too few or too alike to check its branches"),
         (_stuck_on_a_digit(last)[pairs], _STUCK),
         (_interchangeable(last)[pairs], _INTERCHANGEABLE),

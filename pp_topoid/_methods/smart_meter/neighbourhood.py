@@ -13,7 +13,7 @@ from pp_topoid._methods.search.blocks import inverse, times
 from pp_topoid._methods.search.candidates import candidate_terms
 from pp_topoid._methods.search.climb import Rejection
 from pp_topoid._methods.search.fit import Fit
-from pp_topoid._methods.search.moves import Move, Surroundings
+from pp_topoid._methods.search.moves import Move, Surroundings, apart
 from pp_topoid._methods.search.quadratic import Candidates
 from pp_topoid._methods.search.score import MARGIN, score
 from pp_topoid._methods.smart_meter.forecast import Forecast
@@ -62,12 +62,7 @@ class Neighbourhood(Surroundings):
 
     def apart(self, ranking: list[tuple[float, int]]) -> list[tuple[float, int]]:
         """Of regroupings that share a node, the first."""
-        chosen, touched = [], set[int]()
-        for change, row in ranking:
-            if not self.changes[row].nodes & touched:
-                chosen.append((change, row))
-                touched |= self.changes[row].nodes
-        return chosen
+        return apart(ranking, lambda each: self.changes[each[1]].nodes)
 
     @cached_property
     def slides(self) -> list[Move]:

@@ -53,8 +53,7 @@ class Round:
 
     @property
     def has_loops(self) -> bool:
-        layout, pairs = self.fit.model.layout, self.fit.pairs
-        return len(pairs) > layout.group.max() - layout.islands(pairs).max()
+        return not self.fit.is_radial
 
     @cached_property
     def sampled_steps(self) -> Array:
