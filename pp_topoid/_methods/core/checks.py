@@ -11,7 +11,7 @@ from pp_topoid._methods.core.fit.prior import Group
 from pp_topoid._methods.core.model.compress import PLAIN_DISTURBANCE
 from pp_topoid._methods.core.model.layout import MESHED_FROM_KV
 from pp_topoid._methods.core.model.parameters import Family
-from pp_topoid._methods.core.power_factor import effective_resistance, mixes_r_and_x
+from pp_topoid._methods.core.power_factor import effective_resistance
 from pp_topoid._methods.core.search.star_mesh import triangles
 from pp_topoid._methods.estimate import CONFIDENT_ODDS, UNEXPLAINED
 
@@ -21,6 +21,8 @@ _FAILED, _UNTESTED = 0.5, 0.99
 _UNSEEN_STARS = 0.01
 # A resistance this many deviations below zero, or charging of this share of 1/|z|, is no line's.
 _NEGATIVE, _ABSURD_CHARGING = 3.0, 2.0
+# In per unit: no feeder works with such a drop on one branch.
+_ABSURD_DROP = 0.5
 # With fewer residuals than this for each value, unrelated wirings fit as well.
 _LEAST_REDUNDANCY = 1.9
 # Products of fitted admittances that agree this well count as equal.
@@ -40,13 +42,14 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
     pairs, impedance = parameters.pairs, parameters.impedance
     unexplained = solution.unexplained
     negative = impedance.real < -_NEGATIVE * fit.deviations[0] - 1e-6 * abs(impedance)
+    backward = impedance.imag < -_NEGATIVE * fit.deviations[1] - 1e-6 * abs(impedance)
     if layout.dc:
         negative[:] = False
-    elif mixes_r_and_x(solution):
-        negative = effective_resistance(solution, impedance) < 0
+    elif solution.mixes_r_and_x:
+        negative, backward[:] = effective_resistance(solution.series, fit, impedance) < 0, False
     # In a feeder such a value is a wrong wiring's doing, and so may its neighbours be.
-    backward = impedance.imag < -_NEGATIVE * fit.deviations[1] - 1e-6 * abs(impedance)
-    odd = (negative | backward) & (parameters.vn_kv[pairs].max(axis=1) < MESHED_FROM_KV)
+    odd = negative | backward | (_mean_drops(solution) > _ABSURD_DROP)
+    odd &= parameters.vn_kv[pairs].max(axis=1) < MESHED_FROM_KV
     beside_odd = np.isin(pairs, pairs[odd]).any(axis=1)
     # A series capacitor has no neighbour of negative resistance.
     beside_odd |= backward & np.isin(pairs, pairs[negative]).any(axis=1)
@@ -109,7 +112,7 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
             "its branch to {} is in or at a loop, which other junctions explain as well",
         ),
         (_at_rare_junctions(solution), _UNTESTED, "a loop would explain its branch to {} as well"),
-        (beside_odd, _UNTESTED, "a negative impedance lies at or beside its branch to {}"),
+        (beside_odd, _UNTESTED, "an impedance that no line has lies beside its branch to {}"),
         (_within_irregularity(fit), _UNTESTED, "uneven wires would explain its branch to {} too"),
         (faint, _FAILED, "its faint branch to {} may only carry an unmetered load"),
         (closing, _UNTESTED, "a bus without a meter would explain its branch to {} as well"),
@@ -128,6 +131,13 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
     return probability, equivalent, unresolved
 
 
+def _mean_drops(solution: Solution) -> Array:
+    parameters, layout = solution.fit.parameters, solution.fit.model.layout
+    voltage = (solution.fit.point.estimator @ solution.series.moments.mean)[:: layout.phases]
+    first, second = voltage[parameters.pairs.T]
+    return abs(first / parameters.ratio - second) * (not layout.dc)
+
+
 def _within_irregularity(fit: Fit) -> Array:
     """Branches at a junction that are shorter than the lines around them are asymmetric."""
     parameters, widths = fit.parameters, fit.prior.widths
@@ -143,12 +153,12 @@ def _within_irregularity(fit: Fit) -> Array:
 def _at_rare_junctions(solution: Solution) -> Array:
     """Branches at one or two junctions, where there is cause to think of a loop instead.
 
-    Such is a misfit or a disturbance, and for a single star also meters at buses without a load.
+    Such is a misfit or a disturbance, and for stars of three also meters at buses without a load.
     """
     fit = solution.fit
     layout, degrees = fit.model.layout, fit.parameters.degree[fit.model.layout.size :].tolist()
     is_off = fit.dispersion > NEARLY_RIGHT or solution.noise.strongest > PLAIN_DISTURBANCE
-    doubted = (len(degrees) <= 2 and is_off) or (degrees == [3] and layout.zero_injection.any())
+    doubted = len(degrees) <= 2 and (is_off or (set(degrees) == {3} and layout.zero_injection.any()))
     return (fit.parameters.pairs.max(axis=1) >= layout.size) & doubted
 
 

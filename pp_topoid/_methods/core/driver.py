@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pp_topoid._errors import NotIdentifiableError
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, pair_set
 from pp_topoid._methods.core.fit.effort import Effort
 from pp_topoid._methods.core.fit.gauss_newton import NEARLY_RIGHT, Fit, refit
 from pp_topoid._methods.core.fit.prior import Group, Prior
@@ -18,6 +18,7 @@ from pp_topoid._methods.core.fit.shrinkage import (
     with_charging,
     with_faulty_meters,
     with_mutual_share,
+    with_usual_gains,
 )
 from pp_topoid._methods.core.model.channels import Channels
 from pp_topoid._methods.core.model.compress import formulate, without_mean
@@ -25,9 +26,16 @@ from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.noise import Noise, estimate_noise, first_noise, whitening_taps
 from pp_topoid._methods.core.model.parameters import Parameters
 from pp_topoid._methods.core.model.series import Series
+from pp_topoid._methods.core.power_factor import mixes_r_and_x
 from pp_topoid._methods.core.refusals import check_coherence, check_variation
 from pp_topoid._methods.core.search.climb import Climb
-from pp_topoid._methods.core.search.sampling import NEGLIGIBLE, annealed, sampled, two_moves_on
+from pp_topoid._methods.core.search.sampling import (
+    NEGLIGIBLE,
+    annealed,
+    relaxed,
+    sampled,
+    two_moves_on,
+)
 from pp_topoid._methods.core.search.star_mesh import triangles
 from pp_topoid._methods.core.starts import Start, starts
 from pp_topoid._methods.core.verdict import probabilities, unexplained_nodes
@@ -71,6 +79,10 @@ class Solution:
     @cached_property
     def unexplained(self) -> Array:
         return unexplained_nodes(self.fit)
+
+    @cached_property
+    def mixes_r_and_x(self) -> bool:
+        return mixes_r_and_x(self.series, self.fit, self.noise)
 
 
 class Solver:
@@ -251,8 +263,10 @@ class Solver:
         if rough:
             fit = refit(fit, 4)
             # Until the conversion has settled, its errors would pass for charging.
-            for mended in (with_charging, with_faulty_meters)[not series.is_settled :]:
-                fit = mended(fit) if fit.dispersion > NEARLY_RIGHT else fit
+            if series.is_settled and fit.dispersion > NEARLY_RIGHT:
+                fit = with_charging(fit)
+            if fit.dispersion > NEARLY_RIGHT:
+                fit = with_faulty_meters(fit)
         else:
             fit = self._with_priors(fit, trust_grid)
         shrunk = np.log(before.point.factor.diagonal() / fit.point.factor.diagonal()).mean()
@@ -285,7 +299,12 @@ class Solver:
 
     def judged(self, fit: Fit) -> Solution:
         """Looks for a better wiring further off, and then for the rivals of the best."""
-        rng = np.random.default_rng(0)
+        rng, given = np.random.default_rng(0), fit
+        self.effort.allow(0.3)
+        if (wary := with_usual_gains(fit)) is not fit:
+            self.climb = Climb(loops_last=self.climb.loops_last, stars=self.climb.stars)
+            fit = self.climb.run(wary)
+        fit = relaxed(fit, self.climb)
         for _ in range(3):
             self.effort.allow(0.5)
             better = annealed(fit, self.climb, rng)
@@ -305,6 +324,10 @@ class Solver:
             self.climb.fitted(fit, iter([other]), fit.score + NEGLIGIBLE)
         self.climb.note_ties(fit)
         probability = probabilities(fit, samples, self.climb.visited)
+        if wary is not given:
+            fit = refit(fit.changed(prior=replace(fit.prior, widths=given.prior.widths)), 4)
+            if pair_set(fit.parameters.pairs) != pair_set(given.parameters.pairs):
+                fit = choose_priors(fit)
         fit = self._polished(fit)
         return Solution(fit, self.noise, self.series, probability, stopped)
 

@@ -11,7 +11,7 @@ from pp_topoid._methods.core.driver import Solution
 from pp_topoid._methods.core.fit.gauss_newton import Fit
 from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.parameters import Family
-from pp_topoid._methods.core.power_factor import effective_resistance, mixes_r_and_x
+from pp_topoid._methods.core.power_factor import effective_resistance
 from pp_topoid._methods.core.unmetered import unmetered_loads
 from pp_topoid._methods.estimate import CONFIDENT_ODDS, Estimate
 
@@ -46,7 +46,7 @@ def findings(solution: Solution) -> Estimate:
         estimate = replace(estimate.reduced_to("dc", 1 / impedance.real), x_std=r_std)
     elif fit.model.layout.phases > 1:
         estimate = _with_sequences(estimate, fit, impedance)
-    elif mixes_r_and_x(solution):
+    elif solution.mixes_r_and_x:
         estimate = _as_topology(estimate, solution)
     return replace(
         estimate,
@@ -74,7 +74,7 @@ def _shunt_deviations(fit: Fit) -> Array:
 
 
 def _as_topology(estimate: Estimate, solution: Solution) -> Estimate:
-    effective = effective_resistance(solution, 1 / estimate.admittance)
+    effective = effective_resistance(solution.series, solution.fit, 1 / estimate.admittance)
     cause = (
         "Q keeps one ratio to P" if solution.series.problem.has("q").any() else "Q is not measured"
     )

@@ -3,36 +3,37 @@
 import numpy as np
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.driver import Solution
+from pp_topoid._methods.core.fit.gauss_newton import Fit
 from pp_topoid._methods.core.model.channels import Kind
+from pp_topoid._methods.core.model.noise import Noise
+from pp_topoid._methods.core.model.series import Series
 
 # Reactive power that parts from one power factor by less than this share of P tells nothing of x.
 _LEAST_OWN_Q, _SAMPLED_STEPS = 0.002, 500
 
 
-def mixes_r_and_x(solution: Solution) -> bool:
+def mixes_r_and_x(series: Series, fit: Fit, noise: Noise) -> bool:
     """Whether magnitudes are all there is, and every load draws Q in the same ratio to P, if any.
 
     The losses would still tell a little, but that is less than the model's own errors.
     """
-    series, model = solution.series, solution.fit.model
-    channels, moments = series.channels, series.moments
+    channels, moments, model = series.channels, series.moments, fit.model
     at_source = np.isin(channels.terminal[channels.sensor], model.layout.sources)
     loads = ~at_source & (channels.kind[channels.sensor] == Kind.INJECTION)
-    if channels.has_angle.any() or not loads.any() or not solution.fit.n_branches:
+    if channels.has_angle.any() or not loads.any() or not fit.n_branches:
         return False
     steps = slice(None, None, moments.count // _SAMPLED_STEPS + 1)
     columns = np.unique(channels.column[channels.sensor[loads]])
     p, q = (np.nan_to_num(each[steps][:, columns]) for each in (series.problem.p, series.problem.q))
     left = q - p * np.vdot(p, q) / np.vdot(p, p) if p.any() else q
-    errors = 4 * solution.noise.variances.relative * np.vdot(q, q)
+    errors = 4 * noise.variances.relative * np.vdot(q, q)
     return bool(np.vdot(left, left) <= errors + _LEAST_OWN_Q**2 * np.vdot(p, p))
 
 
-def effective_resistance(solution: Solution, impedance: Array) -> Array:
+def effective_resistance(series: Series, fit: Fit, impedance: Array) -> Array:
     """r + x Q/P, at the loads' one power factor."""
-    channels, model = solution.series.channels, solution.fit.model
-    mean = channels.phasors(solution.series.moments.mean[:, None])[:, 0] / channels.frame
+    channels, model = series.channels, fit.model
+    mean = channels.phasors(series.moments.mean[:, None])[:, 0] / channels.frame
     loads = np.isin(np.arange(len(mean)), channels.sensor[model.load_shape != 0])
     tangent = -mean[loads].imag.sum() / mean[loads].real.sum() if loads.any() else 0.0
     return impedance.real + tangent * impedance.imag

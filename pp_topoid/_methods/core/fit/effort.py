@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 # What a call of the algebra costs beyond its arithmetic, in floating-point operations.
-_OVERHEAD = 1.5e7
+_OVERHEAD = 2.5e7
 # One core does about this many in a second.
 _PER_SECOND = 1.7e10
+# A step that is under way may go on to this multiple of the total, since half a step is no use.
 _OVERDRAFT = 1.1
 
 

@@ -325,6 +325,13 @@ class Fit:
         step[rest] = np.linalg.solve(loaded, self.gradient[rest])
         return self.best_of([self.stepped(step)])
 
+    def _corrected(self) -> "Fit | None":
+        """After a further full step: the first may only have left the floor of a curved valley."""
+        try:
+            return self.best_of([self.stepped(self.step, self.curvatures()[self.last_step])])
+        except LinAlgError:
+            return None
+
     def descended(self, most_dampings: int) -> "Fit | None":
         """After one step, damped as far as needed. None if no step gains."""
         present, step, damping = self.objective(self), self.step, 1.0
@@ -342,6 +349,10 @@ class Fit:
             trial = self._with_impedances_held() if damping == 1 else None
             if trial is not None and present - self.objective(trial) > 0.25 * self.promised:
                 return trial
+            if best is not None and damping == 1 and most_dampings == _MOST_DAMPINGS:
+                trial = best._corrected()
+                if trial is not None and present - self.objective(trial) > 0.25 * self.promised:
+                    return trial
             if best is not None:
                 curvatures = {best.last_step: curvatures[best.last_step]}
             # The damping makes the step's relative changes cost a tenth of what it promised.

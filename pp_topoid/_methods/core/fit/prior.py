@@ -200,8 +200,8 @@ class Prior:
     def fault_parts(self, family: Family, model: Model, parameters: Parameters) -> Array:
         """Values by real and imaginary part: those that may stand out.
 
-        A tap equals two shunts. It is left to those where they are wide enough for it, and on one
-        voltage level unless the branch is recorded.
+        A tap equals two shunts. Unless the branch is recorded, it is left to those on one voltage
+        level, and where they are wide enough for it.
         """
         parts = np.ones((parameters.values[family].size, 2), bool)
         if family is Family.RATIO:
@@ -215,7 +215,8 @@ class Prior:
             parts[:, 0] = (room < (0.1 * _FAULT_SIZES[family]) ** 2) | (
                 parameters.values[family][:, 0].real != 0
             )
-            parts[:, 0] &= self.pair_prices(parameters, parameters.pairs) != 0
+            prices = self.pair_prices(parameters, parameters.pairs)
+            parts[:, 0] = (parts[:, 0] & (prices > 0)) | (prices < 0)
             parts[:, 1] = model.channels.has_angle.any()
         elif family is Family.SKEW:
             parts[:, 1] = False

@@ -5,7 +5,7 @@ the error. So each group has a prior whose width maximises the marginal likeliho
 zero removes it. A single value may stand out from its group: a tap, or a meter's wrong factor.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.core.fit.gauss_newton import ROUNDING, Fit, refit
-from pp_topoid._methods.core.fit.prior import Group
+from pp_topoid._methods.core.fit.prior import Group, Prior
 from pp_topoid._methods.core.model.noise import FLOOR
 from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.model.terms import Terms
@@ -39,14 +39,56 @@ _TELLING_SHARE = 0.2
 # At 1 the positive-sequence impedance would vanish.
 _LARGEST_MUTUAL_SHARE = 0.85
 _MOST_PASSES = 8
+# Once the misfit has fallen by this factor, a reduced χ² above this may be a wrong branch that the
+# old misfit hid.
 _SHARPER_BY, _PLAIN_MISFIT = 5.0, 1.5
 _FEW, _MOST_OUTLIERS_AT_ONCE = 5, 24
+# The two parts of a voltage sensor's error. Either alone explains little where both are present.
+_PHASOR_ERROR = Group.VOLTAGE_GAIN, Group.ANGLE_OFFSET
+# The deviations of that error in instrument transformers, from class 0.5 to class 0.1.
+_USUAL_GAINS = np.array([2e-3, 1e-3, 5e-4])
+# A width that lowers the evidence by more nats than this is ruled out.
+_RULED_OUT = 3.0
 
 
 class _Offer(NamedTuple):
+    """A common width for some groups."""
+
     evidence: float
-    group: Group
+    groups: tuple[Group, ...]
     width: float
+
+    def taken(self, fit: Fit) -> Fit:
+        widths = {**fit.prior.widths, **dict.fromkeys(self.groups, self.width)}
+        return fit.changed(prior=replace(fit.prior, widths=widths))
+
+
+class _Spectrum(NamedTuple):
+    """The eigenvalues of some groups' information, and the gradient at zero along each axis."""
+
+    groups: tuple[Group, ...]
+    information: Array
+    pull: Array
+
+    def evidence(self, widths: Array) -> Array:
+        """Of each width, against a width of zero."""
+        gain = self.pull**2 / (self.information + 1 / widths[:, None])
+        return 0.5 * (gain - np.log1p(self.information * widths[:, None])).sum(axis=1)
+
+    def offer(self, prior: Prior) -> _Offer:
+        useful = self.information > ROUNDING * self.information.max(initial=0)
+        if not useful.any():
+            return _Offer(0.0, self.groups, 0.0)
+        told = _Spectrum(self.groups, self.information[useful], self.pull[useful])
+        finest = 1 / told.information.max()
+        widest = max(((told.pull / told.information) ** 2).max(), finest)
+        widest = min(widest, _WIDEST.get(self.groups[0], np.inf))
+        widths = np.geomspace(min(0.01 * finest, widest), widest, 80)
+        evidence = told.evidence(widths)
+        # The widest that is about as good guards against a few large values.
+        width = float(widths[evidence > evidence.max() - 0.5][-1])
+        width = max(width, prior.least_widths.get(self.groups[0], 0.0))
+        return _Offer(float(evidence.max()), self.groups, width)
 
 
 def choose_priors(fit: Fit, *, cautious: bool = False) -> Fit:
@@ -83,11 +125,28 @@ def with_charging(fit: Fit) -> Fit:
     if Group.CHARGING in fit.prior.widths or fit.model.layout.dc:
         return fit
     terms = fit.point.terms(Family.SHUNT)
-    for offer in _group_offers(fit, [Group.CHARGING], terms, *fit.projected(terms)):
-        if offer.evidence > _TO_ADD + 0.5 * _excess(fit):
-            widths = {**fit.prior.widths, offer.group: offer.width}
-            return refit(fit.changed(prior=replace(fit.prior, widths=widths)), 4)
+    for spectrum in _spectra(fit, [(Group.CHARGING,)], terms, *fit.projected(terms)):
+        if (offer := spectrum.offer(fit.prior)).evidence > _TO_ADD + 0.5 * _excess(fit):
+            return refit(offer.taken(fit), 4)
     return fit
+
+
+def with_usual_gains(fit: Fit) -> Fit:
+    """With the gains and offsets that real voltage meters have, unless the readings rule them out.
+
+    Weak readings do not ask for them, since the impedances and the wiring take them up.
+    """
+    absent = [(each,) for each in _PHASOR_ERROR if each not in fit.prior.widths]
+    if not absent or fit.prior.gains is not None:
+        return fit
+    terms, widths = fit.point.terms(Family.GAIN), {}
+    for spectrum in _spectra(fit, absent, terms, *fit.projected(terms)):
+        possible = _USUAL_GAINS[spectrum.evidence(_USUAL_GAINS**2) > -_RULED_OUT]
+        if len(possible):
+            widths[spectrum.groups[0]] = float(possible[0] ** 2)
+    if not widths:
+        return fit
+    return refit(fit.changed(prior=replace(fit.prior, widths={**fit.prior.widths, **widths})), 4)
 
 
 def with_faulty_meters(fit: Fit) -> Fit:
@@ -141,38 +200,19 @@ def _outlier_price(fit: Fit, family: Family) -> float:
     return float(np.log(fit.parameters.values[family].size) + _OUTLIER_MARGIN)
 
 
-def _members(fit: Fit, group: Group) -> tuple[Array, Array]:
-    """The group's places among its family's parts, and their standard deviations at width 1."""
-    unit = fit.prior.unit(group, fit.model, fit.parameters)
-    unit = (unit * ~fit.parameters.outlying[group.family].reshape(-1, 1)).ravel()
+def _members(fit: Fit, groups: tuple[Group, ...]) -> tuple[Array, Array]:
+    """The groups' places among their family's parts, and the standard deviations at width 1."""
+    unit = sum(fit.prior.unit(each, fit.model, fit.parameters) for each in groups)
+    unit = (unit * ~fit.parameters.outlying[groups[0].family].reshape(-1, 1)).ravel()
     return np.flatnonzero(unit), np.sqrt(unit[unit > 0])
-
-
-def _best_width(fit: Fit, group: Group, information: Array, pull: Array) -> _Offer:
-    """From the eigenvalues of the group's information, and the gradient at zero along each."""
-    useful = information > ROUNDING * information.max(initial=0)
-    if not useful.any():
-        return _Offer(0.0, group, 0.0)
-    information, pull = information[useful], pull[useful]
-    widest = min(
-        max(((pull / information) ** 2).max(), 1 / information.max()), _WIDEST.get(group, np.inf)
-    )
-    widths = np.geomspace(min(0.01 / information.max(), widest), widest, 80)[:, None]
-    evidence = 0.5 * (pull**2 / (information + 1 / widths) - np.log1p(information * widths)).sum(
-        axis=1
-    )
-    # The widest that is about as good guards against a few large values.
-    best = np.flatnonzero(evidence > evidence.max() - 0.5)[-1]
-    width = max(float(widths[best, 0]), fit.prior.least_widths.get(group, 0.0))
-    return _Offer(float(evidence.max()), group, width)
 
 
 def _retuned(fit: Fit) -> Fit | None:
     """With better widths, or without the group or the single values that are not needed."""
     value = fit.offset(fit.parameters) + fit.step
-    widths, offers = dict(fit.prior.widths), []
+    widths, offers = dict(fit.prior.widths), {}
     for group, width in widths.items():
-        places, unit = _members(fit, group)
+        places, unit = _members(fit, (group,))
         at = fit.coordinates[group.family].ravel()[places]
         root = fit.root[:, at] / (unit * width**0.5)
         kept, axes = (
@@ -180,13 +220,15 @@ def _retuned(fit: Fit) -> Fit | None:
         )
         # Of the prior's variance, the share `kept` is left along each axis.
         kept = np.clip(kept, ROUNDING, 1) * width
-        offers.append(_best_width(fit, group, 1 / kept - 1 / width, value[at] / unit @ axes / kept))
-    optional = [each for each in offers if each.group not in fit.prior.least_widths]
+        spectrum = _Spectrum((group,), 1 / kept - 1 / width, value[at] / unit @ axes / kept)
+        offers[group] = spectrum.offer(fit.prior)
+    optional = [each for each in offers if each not in fit.prior.least_widths]
     # One at a time, since two groups may stand in for each other.
-    if optional and (weakest := min(optional, key=lambda each: each.evidence)).evidence < _TO_KEEP:
-        del widths[weakest.group]
+    weakest = min(optional, key=lambda each: offers[each].evidence, default=None)
+    if weakest and offers[weakest].evidence < _TO_KEEP:
+        del widths[weakest]
         return fit.changed(prior=replace(fit.prior, widths=widths))
-    better = {each.group: each.width for each in offers if each.width}
+    better = {group: each.width for group, each in offers.items() if each.width}
     if any(not 1 / _CLOSE_ENOUGH < better[each] / widths[each] < _CLOSE_ENOUGH for each in better):
         return fit.changed(prior=replace(fit.prior, widths=widths | better))
     return _without_outliers(fit, value)
@@ -232,48 +274,50 @@ def _extended(fit: Fit, cautious: bool, *, faults: bool) -> Fit | None:
     for family in _families(fit):
         if not faults and family is Family.LOAD:
             continue
-        groups = [each for each in Group if each.family is family and each not in fit.prior.widths]
+        absent = [each for each in Group if each.family is family and each not in fit.prior.widths]
+        groups: list[tuple[Group, ...]] = [(each,) for each in absent]
+        if set(_PHASOR_ERROR) <= set(absent) and fit.model.channels.has_angle.any():
+            groups.append(_PHASOR_ERROR)
         size = fit.prior.fault_size(family, fit.model) * (faults or family is not Family.GAIN)
         # Only exact phasors tell a skew from the gains of two meters.
         if not groups and (not size or (family is Family.SKEW and not _is_sharp(fit))):
             continue
         terms = fit.point.terms(family)
         shared, gradient = fit.projected(terms)
-        offers += _group_offers(fit, groups, terms, shared, gradient)
+        offers += [each.offer(fit.prior) for each in _spectra(fit, groups, terms, shared, gradient)]
         singles += _singles(fit, family, terms, shared, gradient) if size else []
     singles = sorted(singles, key=lambda each: -each[0])[:_MOST_OUTLIERS_AT_ONCE]
-    group_offer = max(offers, key=lambda each: each.evidence, default=None)
+    offer = max(offers, key=lambda each: each.evidence, default=_Offer(0.0, (), 0.0))
     total, outlying = _standing_out(fit, singles)
-    gain = max(total, group_offer.evidence if group_offer else 0)
-    if cautious and fit.dispersion > 2 and gain < _TELLING_SHARE * _excess(fit):
+    is_off = fit.dispersion > 2
+    if cautious and is_off and max(total, offer.evidence) < _TELLING_SHARE * _excess(fit):
         return None
-    if group_offer and group_offer.group.family is Family.SHUNT and fit.dispersion > 2:
-        total *= group_offer.evidence - _TO_ADD < 0.8 * total  # shunts are no fault
-    # A few faults also look like a wide group, which takes up more of anything else that is off.
+    # Beside a large misfit the evidence is rough. Shunts, which any grid has, then go before
+    # faults. But a few faults go before a group, which takes up more of anything else that is off.
     added = sum(
         flags.sum() - fit.parameters.outlying[each].sum() for each, flags in outlying.items()
     )
-    if group_offer and group_offer.evidence - _TO_ADD > total * (
-        2 if fit.dispersion > 2 and added <= _FEW else 1
-    ):
-        widths = {**fit.prior.widths, group_offer.group: group_offer.width}
-        return fit.changed(prior=replace(fit.prior, widths=widths))
+    is_shunt = any(each.family is Family.SHUNT for each in offer.groups)
+    handicap = 1.0 if not is_off else 0.8 if is_shunt else 2.0 if added <= _FEW else 1.0
+    if offer.evidence - _TO_ADD > handicap * total:
+        return offer.taken(fit)
     return fit.changed(replace(fit.parameters, outlying=outlying)) if total else None
 
 
-def _group_offers(
-    fit: Fit, groups: list[Group], terms: Terms, shared: Array, gradient: Array
-) -> Iterator[_Offer]:
-    own = terms.information(terms) / fit.dispersion if groups else np.zeros((0, 0))
-    for group in groups:
-        places, unit = _members(fit, group)
+def _spectra(
+    fit: Fit, choices: Sequence[tuple[Group, ...]], terms: Terms, shared: Array, gradient: Array
+) -> Iterator[_Spectrum]:
+    own = terms.information(terms) / fit.dispersion if choices else np.zeros((0, 0))
+    for groups in choices:
+        places, unit = _members(fit, groups)
         if len(places):
             information = own[np.ix_(places, places)] - shared[:, places].T @ shared[:, places]
+            fit.effort.spend(10 * len(places) ** 3)
             powers, axes = eigh(
                 information * unit * unit[:, None], check_finite=False, driver="evd"
             )
             powers = powers.clip(0) + 100 * ROUNDING * (own.diagonal()[places] * unit**2) @ axes**2
-            yield _best_width(fit, group, powers, gradient[places] * unit @ axes)
+            yield _Spectrum(groups, powers, gradient[places] * unit @ axes)
 
 
 def _singles(

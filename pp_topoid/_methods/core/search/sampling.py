@@ -10,6 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.core.fit.gauss_newton import Fit
@@ -113,6 +114,40 @@ def annealed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
         if gain < _FORECAST_ERROR or fit.effort.is_spent:
             break
     return fit
+
+
+def relaxed(fit: Fit, climb: Climb) -> Fit:
+    """The best fit after a search in which loops are free, and one that prunes them again.
+
+    A tree can stand for a loop so well that no single link is worth its price.
+    """
+    if fit.prior.radial or fit.prior.records or not _has_weak_link(fit, climb):
+        return fit
+    prior = replace(fit.prior, loop_price=0.0, junction_price=max(fit.prior.junction_price, 2.0))
+    try:
+        free = fit.changed(prior=prior)
+        if (meshed := Climb(loops_last=False).run(free)) is free:
+            return fit
+        priced = climb.fitted(fit, iter([meshed.parameters]), np.inf)
+    except LinAlgError:
+        return fit
+    if priced is None:
+        return fit
+    onward = Climb(visited=climb.visited, stars=climb.stars)
+    pruned = onward.run(priced)
+    if pruned.score > fit.score - LEAST_GAIN:
+        return fit
+    climb.tried, climb.forecasts = onward.tried, onward.forecasts
+    return pruned
+
+
+def _has_weak_link(fit: Fit, climb: Climb) -> bool:
+    """Whether a link would gain but for its price, by the forecasts at which the climb ended."""
+    return any(
+        (climb.changes(each)[each.kind == Kind.LINK] < fit.prior.loop_price).any()
+        for each in climb.forecasts
+        if each.fit is fit
+    )
 
 
 def two_moves_on(fit: Fit, climb: Climb) -> Fit:
