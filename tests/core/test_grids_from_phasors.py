@@ -63,7 +63,7 @@ def test_feeders_that_share_a_few_profiles(noise):
 def test_a_large_mesh_with_many_idle_buses():
     net = example("case_illinois200")
     measured = phasors(net, 300, None, spread=0.2)
-    _, comparison = study(net, measured, ALL_BRANCHES, time_limit_s=20)
+    _, comparison = study(net, measured, ALL_BRANCHES)
     # Stopped generators at one busbar have one voltage, so nothing tells which hangs on which.
     stopped = (
         net.gen.bus[~net.gen.in_service].tolist() + net.sgen.bus[~net.sgen.in_service].tolist()

@@ -47,6 +47,8 @@ _FEW, _MOST_OUTLIERS_AT_ONCE = 5, 24
 _PHASOR_ERROR = Group.VOLTAGE_GAIN, Group.ANGLE_OFFSET
 # The deviations of that error in instrument transformers, from class 0.5 to class 0.1.
 _USUAL_GAINS = np.array([2e-3, 1e-3, 5e-4])
+# Meters that show one part of it are not calibrated, so they have some of the other too.
+_UNCALIBRATED_GAINS = np.geomspace(2e-3, 1e-4, 7)
 # A width that lowers the evidence by more nats than this is ruled out.
 _RULED_OUT = 3.0
 
@@ -140,8 +142,9 @@ def with_usual_gains(fit: Fit) -> Fit:
     if not absent or fit.prior.gains is not None:
         return fit
     terms, widths = fit.point.terms(Family.GAIN), {}
+    usual = _USUAL_GAINS if len(absent) == len(_PHASOR_ERROR) else _UNCALIBRATED_GAINS
     for spectrum in _spectra(fit, absent, terms, *fit.projected(terms)):
-        possible = _USUAL_GAINS[spectrum.evidence(_USUAL_GAINS**2) > -_RULED_OUT]
+        possible = usual[spectrum.evidence(usual**2) > -_RULED_OUT]
         if len(possible):
             widths[spectrum.groups[0]] = float(possible[0] ** 2)
     if not widths:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pp_topoid._methods.arrays import Array, pair_set
-from pp_topoid._methods.core.fit.gauss_newton import NEARLY_RIGHT, Fit, refit
+from pp_topoid._methods.core.fit.gauss_newton import Fit, refit
 from pp_topoid._methods.core.model.parameters import Parameters
 from pp_topoid._methods.core.search import moves as mv
 from pp_topoid._methods.core.search.forecast import Forecast, rearranged_terms
@@ -18,7 +18,10 @@ from pp_topoid._methods.core.search.star_mesh import equivalents, sparser
 LEAST_GAIN = 0.3
 # From one wiring, so many single moves may fail before its forecast counts as used up.
 _PATIENCE = 6
+# A move that changes no other impedance by more than this share stays within the expansion.
 _SAFE_REACH = 0.3
+# Gains and shunts leave the variation of a mesh with a lower reduced χ² than this. More is wiring.
+_ROUGH = 10.0
 # A move that failed by this many nats is not tried again when a neighbour has changed.
 _FAR_MISS = 300.0
 # A forecast costs the square of the coordinates for each move; all get this many operations.
@@ -116,9 +119,7 @@ class Climb:
 
     def _improved(self, fit: Fit, tiers: int | None) -> Fit | None:
         self.forecasts = []
-        # A mesh starts nearly right, unless known branches have blurred its rows with their noise.
-        is_rough = len(fit.model.layout.known_pairs) and fit.varying_dispersion > NEARLY_RIGHT
-        only_thin = fit.is_explained or not (self.loops_last or is_rough)
+        only_thin = fit.is_explained or not (self.loops_last or fit.varying_dispersion > _ROUGH)
         for moves in islice(self._proposals(fit), 1 if tiers and only_thin else tiers):
             forecast = Forecast(fit, moves)
             self.forecasts.append(forecast)

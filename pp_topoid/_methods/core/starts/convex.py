@@ -23,6 +23,7 @@ _MOST_ROUNDS = 16
 # A row with this many times the noise's energy is not explained, or is far off.
 _UNEXPLAINED, _FAR_OFF = 3.0, 100.0
 _THINNING_ROUNDS = 2
+# A last round whose misfit is this many times the best one's has overshot.
 _SETBACK = 1.2
 _OFFERS_TO_IDLE = 6
 # Nats per factor e of a branch's admittance. While rows are still wrong, a true branch looks weak.
@@ -65,8 +66,8 @@ class _Rows(RowEquations):
         return upper + np.triu(upper, 1).conj().T
 
     @cached_property
-    def allowed(self) -> Array:
-        """Without zero-injection nodes that repeat a voltage: nothing bounds their reward."""
+    def twins(self) -> Array:
+        """Pairs of a zero-injection node that repeats a voltage, and the node that has it."""
         moments = self.moments
         drops = all_pairs(moments[:-1, :-1]).real
         apart = drops.copy()
@@ -78,7 +79,14 @@ class _Rows(RowEquations):
         order = np.arange(self.size)
         senior = ~self.lone | (order < order[:, None])
         twin = self.lone & ((apart < limit) & senior & self.permitted).any(axis=1)
-        return self.permitted & np.outer(~twin, ~twin)
+        apart = np.where(self.permitted[twin] & ~twin, apart[twin], np.inf)
+        return np.c_[np.flatnonzero(twin), apart.argmin(axis=1)]
+
+    @cached_property
+    def allowed(self) -> Array:
+        """Without the twins: nothing bounds their reward."""
+        single = ~np.isin(np.arange(self.size), self.twins[:, 0])
+        return self.permitted & np.outer(single, single)
 
     def noise(self, strength: Array) -> Array:
         """The energy that noise alone leaves in each row, given its Σ|y|."""
@@ -161,6 +169,9 @@ def convex_start(layout: Layout, phasors: NodePhasors) -> Mesh:
         suspects = _new_partners(
             rows, last.pairs, last.residual, np.flatnonzero(last.excess > _UNEXPLAINED)
         )
+        stubs = rows.twins[rows.permitted[*rows.twins.T]]
+        typical = np.median(abs(admittance)) * np.sign(np.sign(admittance).sum())
+        pairs, admittance = np.r_[pairs, stubs], np.r_[admittance, np.full(len(stubs), typical)]
     shunts = np.zeros(layout.size, complex)
     shunts[nodes] = rows.best_shunts(slice(None), rows.left_by(pairs, admittance))
     shunts[np.isinf(phasors.current_variance)] = 0
