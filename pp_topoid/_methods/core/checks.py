@@ -46,7 +46,10 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
     if layout.dc:
         negative[:] = False
     elif solution.mixes_r_and_x:
-        negative, backward[:] = effective_resistance(solution.series, fit, impedance) < 0, False
+        negative, backward[:] = (
+            effective_resistance(solution.series, fit.model, impedance) < 0,
+            False,
+        )
     # In a feeder such a value is a wrong wiring's doing, and so may its neighbours be.
     odd = negative | backward | (_mean_drops(solution) > _ABSURD_DROP)
     odd &= parameters.vn_kv[pairs].max(axis=1) < MESHED_FROM_KV
@@ -158,7 +161,9 @@ def _at_rare_junctions(solution: Solution) -> Array:
     fit = solution.fit
     layout, degrees = fit.model.layout, fit.parameters.degree[fit.model.layout.size :].tolist()
     is_off = fit.dispersion > NEARLY_RIGHT or solution.noise.strongest > PLAIN_DISTURBANCE
-    doubted = len(degrees) <= 2 and (is_off or (set(degrees) == {3} and layout.zero_injection.any()))
+    doubted = len(degrees) <= 2 and (
+        is_off or (set(degrees) == {3} and layout.zero_injection.any())
+    )
     return (fit.parameters.pairs.max(axis=1) >= layout.size) & doubted
 
 

@@ -80,9 +80,9 @@ class Solution:
     def unexplained(self) -> Array:
         return unexplained_nodes(self.fit)
 
-    @cached_property
+    @property
     def mixes_r_and_x(self) -> bool:
-        return mixes_r_and_x(self.series, self.fit, self.noise)
+        return self.fit.prior.ties_x and self.fit.n_branches > 0
 
 
 class Solver:
@@ -102,6 +102,7 @@ class Solver:
         check_variation(self._whole_model)
         self.climb = Climb()
         self.optima: list[Parameters] = []
+        prior = replace(prior, ties_x=mixes_r_and_x(self.series, layout, self.noise))
         stated = {}
         if problem.noise is not None:
             levels = problem.noise
@@ -258,7 +259,8 @@ class Solver:
         model = formulate(self.layout, series, self.noise)
         if not with_mean:
             model = without_mean(model, self.problem.n_steps)
-        prior = fit.prior.learnt(model, fit.parameters, fit.measured)
+        prior = replace(fit.prior, ties_x=mixes_r_and_x(series, self.layout, self.noise))
+        prior = prior.learnt(model, fit.parameters, fit.measured)
         fit = with_mutual_share(fit.changed(model=model, prior=prior))
         if rough:
             fit = refit(fit, 4)

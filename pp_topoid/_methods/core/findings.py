@@ -74,7 +74,7 @@ def _shunt_deviations(fit: Fit) -> Array:
 
 
 def _as_topology(estimate: Estimate, solution: Solution) -> Estimate:
-    effective = effective_resistance(solution.series, solution.fit, 1 / estimate.admittance)
+    effective = effective_resistance(solution.series, solution.fit.model, 1 / estimate.admittance)
     cause = (
         "Q keeps one ratio to P" if solution.series.problem.has("q").any() else "Q is not measured"
     )

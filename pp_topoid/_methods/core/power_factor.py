@@ -3,8 +3,9 @@
 import numpy as np
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.fit.gauss_newton import Fit
 from pp_topoid._methods.core.model.channels import Kind
+from pp_topoid._methods.core.model.layout import Layout
+from pp_topoid._methods.core.model.likelihood import Model
 from pp_topoid._methods.core.model.noise import Noise
 from pp_topoid._methods.core.model.series import Series
 
@@ -12,15 +13,15 @@ from pp_topoid._methods.core.model.series import Series
 _LEAST_OWN_Q, _SAMPLED_STEPS = 0.002, 500
 
 
-def mixes_r_and_x(series: Series, fit: Fit, noise: Noise) -> bool:
+def mixes_r_and_x(series: Series, layout: Layout, noise: Noise) -> bool:
     """Whether magnitudes are all there is, and every load draws Q in the same ratio to P, if any.
 
     The losses would still tell a little, but that is less than the model's own errors.
     """
-    channels, moments, model = series.channels, series.moments, fit.model
-    at_source = np.isin(channels.terminal[channels.sensor], model.layout.sources)
+    channels, moments = series.channels, series.moments
+    at_source = np.isin(channels.terminal[channels.sensor], layout.sources)
     loads = ~at_source & (channels.kind[channels.sensor] == Kind.INJECTION)
-    if channels.has_angle.any() or not loads.any() or not fit.n_branches:
+    if channels.has_angle.any() or not loads.any():
         return False
     steps = slice(None, None, moments.count // _SAMPLED_STEPS + 1)
     columns = np.unique(channels.column[channels.sensor[loads]])
@@ -30,9 +31,9 @@ def mixes_r_and_x(series: Series, fit: Fit, noise: Noise) -> bool:
     return bool(np.vdot(left, left) <= errors + _LEAST_OWN_Q**2 * np.vdot(p, p))
 
 
-def effective_resistance(series: Series, fit: Fit, impedance: Array) -> Array:
+def effective_resistance(series: Series, model: Model, impedance: Array) -> Array:
     """r + x Q/P, at the loads' one power factor."""
-    channels, model = series.channels, fit.model
+    channels = series.channels
     mean = channels.phasors(series.moments.mean[:, None])[:, 0] / channels.frame
     loads = np.isin(np.arange(len(mean)), channels.sensor[model.load_shape != 0])
     tangent = -mean[loads].imag.sum() / mean[loads].real.sum() if loads.any() else 0.0

@@ -250,6 +250,7 @@ class Fit:
     def measured(self) -> Array:
         """Branches whose impedance the data tell better than the prior does."""
         series = self.root[:, : 2 * self.n_branches].reshape(len(self.root), self.n_branches, 2)
+        series = series / np.sqrt(self.prior.series_parts)
         least = np.linalg.eigvalsh(np.einsum("kbi,kbj->bij", series, series))[:, 0]
         told = least < 0.5 * self.prior.series_variance(self.parameters.impedance)
         # The drop that all sensors share is the free source's. What the linearised conversion

@@ -25,6 +25,8 @@ _RECORD_MARGIN, _SPARE_SHARE, _RECORD_TAIL = 3.0, 0.5, 3.0
 _SIGN_PRICES = (14.0, 10.0)
 _SCORES = np.linspace(-8, 4, 49)
 _SIGN_TABLES = [-np.log(ndtr(_SCORES) + np.exp(-price)) for price in _SIGN_PRICES]
+# A usual x over r, and the deviation of x over the size of the impedance.
+_USUAL_X, _X_SPREAD = 0.6, 0.3
 # The size of a lone fault: a tap or a phase shift, a meter's factor, a shunt over a typical branch.
 _FAULT_SIZES = {Family.RATIO: 0.02, Family.SKEW: 0.02, Family.GAIN: 0.3, Family.SHUNT: 0.01}
 
@@ -66,6 +68,8 @@ class Prior:
             its size, with a heavy tail.
         gains: The sensors' errors, as far as they are known already.
         radial: Whether the grid is said to have no loop.
+        ties_x: Whether x is expected in proportion to r. Where no reading tells the two apart, a
+            free x would grow without bounds, since that amplifies the noise and lowers the cost.
     """
 
     typical: complex = 1.0
@@ -78,6 +82,7 @@ class Prior:
     record_spread: float = 0.03
     gains: Array | None = None
     radial: bool = False
+    ties_x: bool = False
 
     def learnt(self, model: Model, parameters: Parameters, measured: Array) -> "Prior":
         """With the size and the kind of grid that a fit shows, from the branches `measured`."""
@@ -85,6 +90,8 @@ class Prior:
         if len(impedance := parameters.impedance[measured]):
             angle = np.angle(np.sign(impedance).sum()) if not layout.dc else 0.0
             typical = np.median(abs(impedance)) * np.exp(1j * np.clip(angle, 0, np.pi / 2))
+            if self.ties_x:
+                typical = np.median(abs(impedance.real)) * (1 + 1j * _USUAL_X)
             prior = replace(self, typical=typical, scale=float(abs(typical)))
         junctions = parameters.size - layout.size
         loop_price = (2 * np.log(layout.size) + _LOOP_MARGIN) * (1 + self.radial)
@@ -145,6 +152,11 @@ class Prior:
     def series_variance(self, impedance: Array) -> Array:
         return self.scale**2 + abs(impedance) ** 2
 
+    @property
+    def series_parts(self) -> Array:
+        """The shares of `series_variance` that r and x have."""
+        return np.array([1.0, _X_SPREAD**2 if self.ties_x else 1.0])
+
     def series_mean(self, impedance: Array) -> Array:
         """A heavy tail: an impedance far above the typical one is hardly drawn back to it."""
         return impedance + (self.typical - impedance) * self.scale**2 / self.series_variance(
@@ -165,6 +177,8 @@ class Prior:
                 self.typical,
                 self.series_mean(parameters.impedance),
             )
+            if self.ties_x:
+                mean = mean.real + 1j * _USUAL_X * abs(parameters.impedance.real)
         for row, record in (
             self._recorded(parameters.pairs) if family in (Family.SERIES, Family.RATIO) else ()
         ):
@@ -180,13 +194,14 @@ class Prior:
         """Values by real and imaginary part. A value of no variance stays at its mean."""
         values = parameters.values[family].ravel()
         if family is Family.SERIES:
-            variance = self.series_variance(values)
+            size = values.real if self.ties_x else values
+            variance = self.series_variance(size)[:, None] * self.series_parts
             for row, record in self._recorded(parameters.pairs):
                 variance[row] = (
                     abs(self.record_spread * record.impedance) ** 2
                     + abs(values[row] - record.impedance) ** 2
                 )
-            return np.repeat(variance[:, None], 2, axis=1)
+            return variance
         variance = np.zeros((len(values), 2))
         for group, width in self.widths.items():
             if group.family is family:

@@ -88,11 +88,8 @@ class Forecast:
         self._root[self._sets, _TARGET] = fit.root.T[at]
         self._b[self._sets, _TARGET] = fit.step[at] - np.c_[target.real, target.imag]
         self._target_prior = np.zeros(count)
-        self._target_prior[self._sets] = (
-            abs(impedance + target - fit.means[Family.SERIES][branch]) ** 2
-            / 2
-            / fit.variance[Family.SERIES][branch, 0]
-        )
+        off = (impedance + target - fit.means[Family.SERIES][branch]).view(float).reshape(-1, 2)
+        self._target_prior[self._sets] = (off**2 / fit.variance[Family.SERIES][branch]).mean(axis=1)
 
         if self._brings.any():
             shared, gradient = fit.projected(self._terms)
@@ -148,7 +145,7 @@ class Forecast:
         occam[link] -= 2 * np.log(slope)
         occam[free] += np.log(prior.series_variance(new[free]))
         occam[link] = np.maximum(occam[link], 0)
-        occam[self._sets] -= np.log(fit.variance[Family.SERIES][self.branch[self._sets], 0])
+        occam[self._sets] -= np.log(fit.variance[Family.SERIES][self.branch[self._sets]]).mean(1)
         change = self._cost + occam - self._target_prior + self._wiring_prices()
         change[free] += sign_prices(new[free], r_std[free], x_std[free])
         change += abs(self._prior_mean) ** 2 / 2 / self._prior_variance
