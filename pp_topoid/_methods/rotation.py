@@ -32,7 +32,7 @@ def unrotated(problem: Problem) -> tuple[Problem, Array]:
     known, hours = _known_hours(problem)
     rotation = np.zeros(problem.size)
     if has_angle.any():
-        typical, va = _typical_angles(problem.va, has_angle)
+        typical, va = typical_angles(problem.va, has_angle)
         if hours.any() or np.ptp(typical[has_angle]) > _LARGEST_LOAD_ANGLE:
             rotation = _rotations(problem, typical, va, has_angle)
         offset = typical - rotation
@@ -96,7 +96,7 @@ def _along_tree(pairs: Array, hours: Array, size: int) -> Array:
     return rotation
 
 
-def _typical_angles(va: Array, has_angle: Array) -> tuple[Array, Array]:
+def typical_angles(va: Array, has_angle: Array) -> tuple[Array, Array]:
     """Each node's usual angle against the others, and each reading's deviation from it."""
     sample = np.nan_to_num(np.exp(1j * va[:: max(1, len(va) // _SAMPLED_STEPS)]))
     anchor = int(np.argmax(abs(sample).sum(axis=0)))

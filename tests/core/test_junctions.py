@@ -141,13 +141,10 @@ def test_known_lines_keep_the_labels_of_unmetered_buses():
 def test_a_known_line_that_could_lie_on_another_edge_is_not_confident():
     net = feeder([(0, 1), (1, 2), (1, 3), (3, 4), (3, 5), (5, 6), (3, 7)], idle=[1, 3, 5])
     net.line[["r_ohm_per_km", "x_ohm_per_km"]] = 0.6, 0.4
-    result, _ = recover(net, [1, 3, 5], listed=True, lines=[0, 1, 2, 5])
-    at_listed = result.branches[~result.branches.to_bus.isin(result.discovered_buses.index)]
-    assert len(at_listed)
-    assert not at_listed.confident.any()
-    assert confident_pairs(result) - pairs_in(net.line) <= {
-        frozenset({bus, *result.discovered_buses.index}) for bus in (0, 2)
-    }
+    result, comparison = recover(net, [1, 3, 5], listed=True, lines=[0, 1, 2, 5])
+    assert comparison.confident_false.empty
+    # Only bus 6 is cut off by the same branch, whichever known line it hangs on.
+    assert all(6 in pair for pair in confident_pairs(result))
 
 
 def test_a_hidden_line_beside_a_known_one():

@@ -1,5 +1,7 @@
 """Grids that are solved in overlapping parts, judged against the nets that made them."""
 
+import functools
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -48,20 +50,33 @@ def test_a_large_feeder_comes_back_whole(large):
     assert comparison.power_flow.error_vm_pu.abs().max() < 1e-4
 
 
-def assert_same_answer(large, **options):
-    net, measured, result, _ = large
-    again = pt.identify(*pt.hide(net, measured, lines="all"), **options)
-    pd.testing.assert_frame_equal(again.branches, result.branches, rtol=1e-6)
+@functools.cache
+def on_one_worker():
+    """Needs `small_windows`."""
+    net = lightly_loaded(bushy_feeder(75))
+    given = pt.hide(net, phasors(net, 200, pt.Noise(vm_pu=1e-7, va_degree=6e-6)), lines="all")
+    return given, pt.identify(*given)
+
+
+def assert_same_answer(**options):
+    given, result = on_one_worker()
+    assert says(result, IN_PARTS)
+    pd.testing.assert_frame_equal(
+        pt.identify(*given, **options).branches, result.branches, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_any_number_of_workers_gives_the_same_answer(large, backend):
+def test_any_number_of_workers_gives_the_same_answer(small_windows, backend):
+    on_one_worker()
     with joblib.parallel_config(backend=backend):
-        assert_same_answer(large, n_jobs=2)
+        assert_same_answer(n_jobs=2)
 
 
-def test_a_dask_cluster_gives_the_same_answer(large, dask_cluster):
-    assert_same_answer(large)
+def test_a_dask_cluster_gives_the_same_answer(small_windows, dask_cluster):
+    with joblib.parallel_config(backend="sequential"):
+        on_one_worker()
+    assert_same_answer()
     assert sum(worker.state.executed_count for worker in dask_cluster.workers.values()) > 2
 
 

@@ -14,7 +14,7 @@ from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.core.model.layout import PHASE_TURNS
 from pp_topoid._methods.problem import Problem
-from pp_topoid._methods.rotation import wrapped
+from pp_topoid._methods.rotation import typical_angles
 
 _MOST_STEPS = 6000
 _MOST_REGROUPINGS = 20
@@ -92,10 +92,9 @@ def with_phases(problem: Problem, phasing: Phasing) -> Problem:
     assert problem.phases is not None
     va = problem.va
     if (read := problem.has("va")).any():
-        va = va - va[:, [read.argmax()]]
-        typical = np.angle(np.nansum(np.exp(1j * va), axis=0))
+        typical, va = typical_angles(va, read)
         # Phases and vector groups both turn by multiples of 30°.
-        va = wrapped(va - np.pi / 6 * np.round(typical / (np.pi / 6)))
+        va += typical - np.pi / 6 * np.round(typical / (np.pi / 6))
         va += np.angle(PHASE_TURNS[phasing.phase])
     return replace(problem, va=va, phases=problem.phases._replace(phase=phasing.phase))
 

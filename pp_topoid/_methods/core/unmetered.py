@@ -62,7 +62,10 @@ def disturbed_nodes(solution: Solution) -> tuple[Array, Array, Array]:
     response = plain.response * np.exp(-2j * np.pi / 3 * np.arange(model.layout.phases))[:, None]
     effect = response.real.reshape(-1, len(target))
     size = (effect**2).sum(axis=1)
-    open_ = ((effect @ span) ** 2).sum(axis=1) > _LEAST_MATCH * size + 1e-12 * size.max()
+    # Of a load's P and Q, only the stronger mix may stand out from the noise.
+    planes = np.linalg.qr(np.stack([effect, response.imag.reshape(effect.shape)], axis=2))[0]
+    match = np.linalg.norm(span.T @ planes, 2, axis=(1, 2)) ** 2
+    open_ = (match > _LEAST_MATCH) & (size > 1e-12 * size.max())
     rest, left, basis, margins = target.copy(), effect.copy(), [], []
     while open_.any() and len(nodes) < target.shape[1]:
         norms = (left**2).sum(axis=1)
