@@ -1,4 +1,4 @@
-"""Every example runs at a small size."""
+"""Every example runs at a small size, and the calibration's hardest studies stay honest."""
 
 import re
 import runpy
@@ -23,3 +23,15 @@ def test_an_example_runs_and_writes_only_where_it_is_told(script, tmp_path, monk
     assert {path.name for path in tmp_path.iterdir()} <= {"out"}
     for name in re.findall(r'args\.out / "([\w.]+)"', script.read_text(encoding="utf-8")):
         assert (tmp_path / "out" / name).stat().st_size
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [130, 572, 136, 529],
+    ids=["an angle offset", "gains in weak data", "a tree for a loop", "junctions for loops"],
+)
+def test_hard_studies_of_the_calibration_have_no_confident_false_branch(seed, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    branches = runpy.run_path(str(EXAMPLES / "calibration.py"))["outcome"](seed)["branches"]
+    confident = [each["false"] for each in branches if each["confident"]]
+    assert confident and not any(confident)

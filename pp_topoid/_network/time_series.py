@@ -11,13 +11,15 @@ from pp_topoid._errors import InputError
 from pp_topoid._methods.arrays import Array
 from pp_topoid._network.batch_flow import AcBatch, dc_angles, linear_coupled_voltages
 from pp_topoid._network.nets import CONVERTERS, Net
-from pp_topoid._network.setpoints import Setpoints, consumption_per_unit_of, is_batchable
+from pp_topoid._network.setpoints import Key, Setpoints, consumption_per_unit_of, is_batchable
 from pp_topoid._network.solver import DC_IGNORES_ASYMMETRIC, PowerFlow, run_power_flow
 from pp_topoid._network.states import Recorder, bus_to_row, solved_consumption
 
 Advance = Callable[[int], object]
 # Chunks of about this many voltages stay in the processor's cache.
 _CHUNK_VALUES = 30_000
+# A batch costs about as much as two single power flows.
+_LEAST_BATCH = 3
 _STEPWISE_TABLES = (*CONVERTERS, "controller")
 _STEPWISE_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf")
 
@@ -28,17 +30,34 @@ def solve_steps(
     record = Recorder(net, len(steps))
     if model == "dc" and DC_IGNORES_ASYMMETRIC:
         setpoints = {key: each for key, each in setpoints.items() if "asymmetric" not in key[0]}
-    if _needs_runpp(net, setpoints, model):
-        if model == "linear_coupled":
-            raise InputError(
-                "model='linear_coupled' cannot follow controllers, limits, voltage-dependent "
-                "loads or profiles other than P and Q; use model='ac'."
-            )
-    elif (base := BaseState.at_mean(net, setpoints, dc=model == "dc")) is not None:
-        _solve_batches(record, base, setpoints, model, advance)
+    stepwise = _needs_runpp(net, model)
+    if model == "linear_coupled" and (stepwise or not all(map(is_batchable, setpoints))):
+        raise InputError(
+            "model='linear_coupled' cannot follow controllers, limits, voltage-dependent "
+            "loads or profiles other than P and Q; use model='ac'."
+        )
+    for rows in () if stepwise else _steps_of_one_circuit(setpoints, len(steps)):
+        part = {
+            key: each if len(rows) == len(each) else each[rows] for key, each in setpoints.items()
+        }
+        if (base := BaseState.at_mean(net, part, dc=model == "dc")) is not None:
+            powers = {key: each for key, each in part.items() if is_batchable(key)}
+            _solve_batches(record, base, powers, rows, model, advance)
     if model != "linear_coupled":
         _solve_singly(record, setpoints, steps, model == "dc", advance)
     return record
+
+
+def _steps_of_one_circuit(setpoints: Setpoints, n_steps: int) -> list[Array]:
+    """Steps with the same taps, switch states and the like, where they are worth a batch."""
+    fixed = [each for key, each in setpoints.items() if not is_batchable(key)]
+    if not fixed:
+        return [np.arange(n_steps)]
+    rows = np.ascontiguousarray(np.hstack(fixed))
+    # As bytes, since the NaN of an unused tap equals no other.
+    states = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, state, counts = np.unique(states, return_inverse=True, return_counts=True)
+    return [np.flatnonzero(state == each) for each in np.flatnonzero(counts >= _LEAST_BATCH)]
 
 
 class BaseState:
@@ -78,10 +97,16 @@ class BaseState:
 
 
 def net_at_mean(net: Net, setpoints: Setpoints) -> Net:
+    """What no batch can vary must be the same in all steps."""
     net = copy.deepcopy(net)
-    for (table, column), values in setpoints.items():
-        net[table][column] = values.mean(axis=0)
+    for key, values in setpoints.items():
+        _set(net, key, values.mean(axis=0) if is_batchable(key) else values[0])
     return net
+
+
+def _set(net: Net, key: Key, values: Array) -> None:
+    table, column = key
+    net[table][column] = values.astype(bool if net[table][column].dtype.kind == "b" else float)
 
 
 def element_to_bus(net: Net, table: str, weight: Array) -> sp.csr_array:
@@ -96,9 +121,7 @@ def held_voltage_map(net: Net, table: str, to_row: sp.csr_array) -> sp.csr_array
     return sp.csr_array(at_row.multiply(1 / np.maximum(at_row.sum(axis=1), 1)[:, None]))
 
 
-def _needs_runpp(net: Net, setpoints: Setpoints, model: str) -> bool:
-    if not all(map(is_batchable, setpoints)):
-        return True
+def _needs_runpp(net: Net, model: str) -> bool:
     if any(net[table].in_service.any() for table in _STEPWISE_TABLES if table in net):
         return True
     options = net.get("user_pf_options") or {}
@@ -108,14 +131,21 @@ def _needs_runpp(net: Net, setpoints: Setpoints, model: str) -> bool:
 
 
 def _solve_batches(
-    record: Recorder, base: BaseState, setpoints: Setpoints, model: str, advance: Advance
+    record: Recorder,
+    base: BaseState,
+    setpoints: Setpoints,
+    rows: Array,
+    model: str,
+    advance: Advance,
 ) -> None:
-    flow, n_steps = base.flow, len(record.solved)
+    """`setpoints` are those of these `rows` of the record."""
+    flow, n_steps = base.flow, len(rows)
     solve_ac = AcBatch(flow) if model == "ac" else None
     chunk = max(32, _CHUNK_VALUES // flow.circuit.size) if solve_ac else n_steps
     for start in range(0, n_steps, chunk):
-        steps = slice(start, min(start + chunk, n_steps))
-        consumed, vm = base.changes(setpoints, steps, steps.stop - start)
+        part = slice(start, min(start + chunk, n_steps))
+        steps = part if n_steps == len(record.solved) else rows[part]  # a slice is quicker
+        consumed, vm = base.changes(setpoints, part, part.stop - start)
         injected = base.to_row @ consumed / -record.net.sn_mva
         scheduled = base.consumed + consumed
         if solve_ac:
@@ -124,7 +154,7 @@ def _solve_batches(
                 record.ac(steps, flow, voltage, scheduled)
             else:
                 done = np.flatnonzero(converged)
-                record.ac(start + done, flow, voltage[:, done], scheduled[:, done])
+                record.ac(rows[part][done], flow, voltage[:, done], scheduled[:, done])
         elif model == "dc":
             record.dc(steps, flow, dc_angles(flow, injected.real), scheduled)
         else:
@@ -165,9 +195,8 @@ def _solve_singly(
 
 def set_step(net: Net, setpoints: Setpoints, position: int, step: Hashable) -> None:
     """Writes one step's setpoints into the net, and moves its controllers there."""
-    for (table, column), values in setpoints.items():
-        is_flag = net[table][column].dtype.kind == "b"
-        net[table][column] = values[position].astype(bool if is_flag else float)
+    for key, values in setpoints.items():
+        _set(net, key, values[position])
     for index, controller in net.controller.object[net.controller.in_service].items():
         try:
             controller.time_step(net, step)

@@ -157,6 +157,14 @@ def test_tables_with_angles_at_every_bus():
     assert comparison.found.loop_error_percent.median() < 2
 
 
+def test_a_gap_in_one_angle_costs_no_other():
+    known, seen = pt.hide(*street(), lines="all")
+    seen = altered(seen, lambda _, table: table.copy())
+    seen.va_degree.iloc[::10, 0] = float("nan")
+    result, comparison = study(known, seen)
+    assert comparison.f1 == 1 and set(result.set_aside.query("reason == 'missing'").bus) == {1}
+
+
 @pytest.mark.parametrize("shift_degree", [30.0, 150.0])
 @pytest.mark.parametrize("metered", [[0], [1], []], ids=["high side", "low side", "no side"])
 def test_a_known_dyn_transformer(shift_degree, metered):

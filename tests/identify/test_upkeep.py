@@ -2,11 +2,12 @@
 
 import copy
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 from awkward import add_line, assert_same_net, line_between
-from nets import feeder
+from nets import example, feeder
 
 import pp_topoid as pt
 from pp_topoid._cli import main
@@ -76,6 +77,20 @@ def test_a_rerouting_is_found_at_its_step(true, rerouted, known):
     after = fed_over_the_tie(true)
     scores = [pt.compare(*pair).f1 for pair in zip((true, after), changes.nets, strict=True)]
     assert scores == [1, 1]
+
+
+def test_smart_meters_show_each_move_of_a_heavily_loaded_tap_and_no_wrong_impedance():
+    net = example("create_cigre_network_mv")
+    changer = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0, "tap_step_percent": 1.5}
+    net.trafo = net.trafo.assign(**changer, tap_changer_type="Ratio")
+    position = pd.DataFrame({0: np.repeat([0, -1, -2, 0, -1], 40)})
+    noise = pt.Noise(vm_pu=1e-4, power_percent=0.5)
+    profiles = {("trafo", "tap_pos"): position}
+    seen = pt.simulate(net, profiles=profiles, spread=0.5, noise=noise, seed=0).select(*QUANTITIES)
+    events = pt.find_changes(net, seen).events
+    assert events.step.tolist() == [40, 80, 120, 160] and set(events.element) == {0}
+    assert events.ratio.tolist() == pytest.approx([0.985, 0.985, 1.031, 0.985], abs=0.005)
+    assert not pt.audit(net, seen).findings.query("kind == 'impedance'").confident.any()
 
 
 @pytest.mark.parametrize("tolerance", [0, -5, "10", float("nan")])

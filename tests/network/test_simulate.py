@@ -166,13 +166,16 @@ def test_the_nets_power_flow_options_are_honoured():
     assert pt.simulate(net, 2, seed=0).vm_pu.equals(newton.vm_pu)
 
 
-def test_profiles_of_taps_and_states():
+@pytest.mark.parametrize("step", [1, 2, 3], ids=["a rare state", "a batch", "another"])
+def test_profiles_of_taps_and_states(step):
     net = awkward("tap")
+    closed = [True, False, False, True, False, True, False]
     profiles = {
-        ("trafo", "tap_pos"): pd.DataFrame({0: [0, 4]}),
-        ("line", "in_service"): pd.DataFrame({line_between(net, 3, 12): [True, False]}),
+        ("trafo", "tap_pos"): pd.DataFrame({0: [0, 4, 2, 0, 2, 0, 2]}),
+        ("line", "in_service"): pd.DataFrame({line_between(net, 3, 12): closed}),
+        ("load", "p_mw"): pd.DataFrame({net.load.index[0]: np.linspace(0.1, 0.7, 7)}),
     }
-    assert_equals_pandapower(net, profiles, step=1)
+    assert_equals_pandapower(net, profiles, step=step)
 
 
 def test_controllers_follow_their_data_by_step_label():

@@ -131,7 +131,8 @@ class Solver:
                         start.parameters,
                         self.effort,
                     )
-                    fit = refit(fit, 2)
+                    # Under the first, crude weights a fit would only spoil recorded values.
+                    fit = refit(fit, 0 if group is given and fit.prior.records else 2)
                     if (
                         best
                         and best[0].dispersion * best[1].lack_of_fit < _NEAR

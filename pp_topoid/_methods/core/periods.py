@@ -76,12 +76,28 @@ def tap_moves(series: Series, fit: Fit) -> list[tuple[int, tuple[int, int], floa
         return []
     ratios = series.values @ (np.linalg.pinv(effects.T) @ point.whitening).T
     moves = []
-    for pair, ratio in zip(pairs.tolist(), ratios.T, strict=True):
+    for pair, seen in zip(pairs.tolist(), ratios.T, strict=True):
+        ratio = _beyond_the_flow(series, point, pair, seen)
         noise = np.median(abs(np.diff(ratio)))
         jumps = np.diff(median_filter(ratio, 5, mode="nearest"))
         for step in np.flatnonzero(abs(jumps) > max(_SMALLEST_TAP, 8 * noise)):
             moves.append((int(step) + 1, (pair[0], pair[1]), float(np.exp(jumps[step]))))
     return sorted(moves)
+
+
+def _beyond_the_flow(series: Series, point: Point, pair: list[int], ratio: Array) -> Array:
+    """Less what follows the transformer's current, whose impedance a moving tap leaves vague.
+
+    The regression is on the changes from step to step, of which few hold a move.
+    """
+    channels, (high, low) = series.channels, point.model.layout.terminals(np.array(pair))
+    drop = (point.impedance[high] - point.impedance[low])[:, channels.terminal[channels.sensor]]
+    drop *= channels.direction * (np.arange(len(channels)) >= channels.n_effects)
+    flow = series.values @ np.r_[drop.real, drop.imag].T
+    causes, effects = np.diff(flow, axis=0), np.diff(ratio)
+    left = abs(effects - causes @ np.linalg.lstsq(causes, effects)[0])
+    steady = left <= np.quantile(left, 1 - 1 / _WINDOW)
+    return ratio - flow @ np.linalg.lstsq(causes[steady], effects[steady])[0]
 
 
 def _without_taps(point: Point, mean: Array) -> Array:
