@@ -60,6 +60,8 @@ _NEAR, _HOPELESS = 30.0, 100.0
 _SHARE_PER_START = 0.45
 # Once a fit explains the readings, other starts are only tried within this share of the effort.
 _SHARE_FOR_DOUBTS = 0.2
+# Free loops seldom find a better wiring, and in a large grid they are dear.
+_SECONDS_FOR_LOOPS = 0.5
 # In nats: a sign that costs this much is hardly a line's.
 _UNPHYSICAL = 5.0
 # Loads move together if one pattern holds more than this share of their variance.
@@ -307,7 +309,8 @@ class Solver:
         if (wary := with_usual_gains(fit)) is not fit:
             self.climb = Climb(loops_last=self.climb.loops_last, stars=self.climb.stars)
             fit = self.climb.run(wary)
-        fit = relaxed(fit, self.climb)
+        self.effort.allow(_SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)
+        fit = relaxed(fit, self.climb, rng)
         for _ in range(3):
             self.effort.allow(0.5)
             better = annealed(fit, self.climb, rng)

@@ -40,9 +40,10 @@ class Effort:
         self.spent += operations + _OVERHEAD
         self.advance(min(self.spent / self.total, 1.0))
 
-    def allow(self, share: float) -> None:
+    def allow(self, share: float, most_seconds: float = np.inf) -> None:
         """Lets the next stage use this share of what is left."""
-        self.limit = self.spent + share * max(self.total - self.spent, 0)
+        left = max(self.total - self.spent, 0)
+        self.limit = self.spent + min(share * left, _PER_SECOND * most_seconds)
 
     @property
     def is_late(self) -> bool:

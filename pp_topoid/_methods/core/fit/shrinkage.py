@@ -21,9 +21,10 @@ from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.model.terms import Terms
 
 # Nats by which a group must raise the evidence to come in, and to stay.
-_TO_ADD, _TO_KEEP = 4.0, 2.0
-# Beyond the choice among its family, a single value pays this much to stand out.
-_OUTLIER_MARGIN = 7.0
+_TO_ADD, _TO_KEEP = 4.0, 3.5
+# Beyond the choice among its family, a single value pays this much to stand out. It gets some of
+# that back to stay, or the expansion's errors would take it in and out in turn.
+_OUTLIER_MARGIN, _OUTLIER_REBATE = 7.0, 2.0
 # No class of meter is worse, and no line is less regular. More would hide a wrong wiring.
 _WIDEST = {
     Group.VOLTAGE_GAIN: 0.02**2,
@@ -38,7 +39,7 @@ _CLOSE_ENOUGH = 3.0
 _TELLING_SHARE = 0.2
 # At 1 the positive-sequence impedance would vanish.
 _LARGEST_MUTUAL_SHARE = 0.85
-_MOST_PASSES = 8
+_MOST_PASSES = 20
 # Once the misfit has fallen by this factor, a reduced χ² above this may be a wrong branch that the
 # old misfit hid.
 _SHARPER_BY, _PLAIN_MISFIT = 5.0, 1.5
@@ -123,8 +124,11 @@ def is_sharper(before: Fit, after: Fit) -> bool:
 
 
 def with_charging(fit: Fit) -> Fit:
-    """If that accounts for most of a large misfit. Any cable has it; it hides no wrong branch."""
-    if Group.CHARGING in fit.prior.widths or fit.model.layout.dc:
+    """If that accounts for most of a large misfit. Any cable has it; it hides no wrong branch.
+
+    Records bring their own, and more would hide a wrong tap.
+    """
+    if Group.CHARGING in fit.prior.widths or fit.model.layout.dc or fit.prior.records:
         return fit
     terms = fit.point.terms(Family.SHUNT)
     for spectrum in _spectra(fit, [(Group.CHARGING,)], terms, *fit.projected(terms)):
@@ -263,7 +267,7 @@ def _without_outliers(fit: Fit, value: Array) -> Fit | None:
             wide[left] - 0.5 * np.linalg.slogdet(blocks)[1], 0
         )
         weakest = int(np.argmin(evidence - prices))
-        if evidence[weakest] > prices[weakest] - _TO_KEEP:
+        if evidence[weakest] > prices[weakest] - _OUTLIER_REBATE:
             break
         left[weakest] = outlying[entries[weakest][0]].reshape(-1)[entries[weakest][1]] = False
         covariance, value = _eliminated(covariance, value, weakest)
@@ -300,7 +304,7 @@ def _extended(fit: Fit, cautious: bool, *, faults: bool) -> Fit | None:
     added = sum(
         flags.sum() - fit.parameters.outlying[each].sum() for each, flags in outlying.items()
     )
-    is_shunt = any(each.family is Family.SHUNT for each in offer.groups)
+    is_shunt = not fit.prior.records and any(each.family is Family.SHUNT for each in offer.groups)
     handicap = 1.0 if not is_off else 0.8 if is_shunt else 2.0 if added <= _FEW else 1.0
     if offer.evidence - _TO_ADD > handicap * total:
         return offer.taken(fit)

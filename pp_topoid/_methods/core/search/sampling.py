@@ -116,12 +116,16 @@ def annealed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
     return fit
 
 
-def relaxed(fit: Fit, climb: Climb) -> Fit:
+def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
     """The best fit after a search in which loops are free, and one that prunes them again.
 
     A tree can stand for a loop so well that no single link is worth its price.
     """
-    if fit.prior.radial or fit.prior.records or not _has_weak_link(fit, climb):
+    layout, parameters = fit.model.layout, fit.parameters
+    is_tree_like = layout.count_loops(parameters.pairs, parameters.size) <= layout.few_loops
+    if fit.prior.radial or fit.prior.records or not is_tree_like:
+        return fit
+    if not Chain(fit, climb, rng).can_rewire(_REACH_WHEN_HOT):
         return fit
     prior = replace(fit.prior, loop_price=0.0, junction_price=max(fit.prior.junction_price, 2.0))
     try:
@@ -139,15 +143,6 @@ def relaxed(fit: Fit, climb: Climb) -> Fit:
         return fit
     climb.tried, climb.forecasts = onward.tried, onward.forecasts
     return pruned
-
-
-def _has_weak_link(fit: Fit, climb: Climb) -> bool:
-    """Whether a link would gain but for its price, by the forecasts at which the climb ended."""
-    return any(
-        (climb.changes(each)[each.kind == Kind.LINK] < fit.prior.loop_price).any()
-        for each in climb.forecasts
-        if each.fit is fit
-    )
 
 
 def two_moves_on(fit: Fit, climb: Climb) -> Fit:
