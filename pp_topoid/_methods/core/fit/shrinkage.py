@@ -203,8 +203,16 @@ def _is_sharp(fit: Fit) -> bool:
     )
 
 
-def _outlier_price(fit: Fit, family: Family) -> float:
-    return float(np.log(fit.parameters.values[family].size) + _OUTLIER_MARGIN)
+def _outlier_prices(fit: Fit, family: Family) -> Array:
+    """In the order of `ravel`. A new transformer is about as often off its nominal ratio as not."""
+    parameters = fit.parameters
+    count = parameters.values[family].size
+    prices = np.full(count, np.log(max(count, 1)) + _OUTLIER_MARGIN)
+    if family is Family.RATIO:
+        is_new_transformer = fit.prior.pair_prices(parameters, parameters.pairs) > 0
+        may_have_tap = fit.prior.fault_parts(family, fit.model, parameters)[:, 0]
+        prices[is_new_transformer & may_have_tap] = _OUTLIER_REBATE
+    return prices
 
 
 def _members(fit: Fit, groups: tuple[Group, ...]) -> tuple[Array, Array]:
@@ -251,10 +259,11 @@ def _without_outliers(fit: Fit, value: Array) -> Fit | None:
         fit.parameters, outlying={each: flags & False for each, flags in outlying.items()}
     )
     usual = {each: fit.prior.variance(each, fit.model, plain) for each in outlying}
+    by_family = {each: _outlier_prices(fit, each) for each in dict(entries)}
     at = np.concatenate([fit.coordinates[family][place] for family, place in entries])
     narrow = np.concatenate([usual[family][place] for family, place in entries])
     wide = np.concatenate([fit.variance[family][place] for family, place in entries])
-    prices = np.array([_outlier_price(fit, family) for family, _ in entries])
+    prices = np.array([by_family[family][place] for family, place in entries])
     stands_out = wide > narrow
     root, value = fit.root[:, at] * stands_out, value[at] * stands_out
     covariance = root.T @ root + np.diag(np.where(stands_out, narrow, 1))
@@ -339,7 +348,7 @@ def _singles(
     evidence = _evidence(
         gradient.reshape(-1, 2) * parts, blocks * parts[:, None] * parts[..., None], size
     )
-    evidence -= _outlier_price(fit, family)
+    evidence -= _outlier_prices(fit, family)
     evidence[fit.parameters.outlying[family].ravel()] = 0
     return [
         (evidence[at], family, at, terms.taken(np.array([at])))
@@ -364,7 +373,7 @@ def _standing_out(
     )
     information, gradient = information * np.outer(parts, parts), gradient * parts
     sizes = np.array([fit.prior.fault_size(each[1], fit.model) for each in singles])
-    prices = np.array([_outlier_price(fit, each[1]) for each in singles])
+    prices = np.array([_outlier_prices(fit, each[1])[each[2]] for each in singles])
     total, left = 0.0, np.ones(len(singles), bool)
     while left.any():
         evidence = _evidence(gradient.reshape(-1, 2), _diagonal_blocks(information), sizes) - prices
