@@ -22,12 +22,8 @@ settings.load_profile("seeded")
 
 # Tests that show a known fault. They run, and `--runxfail` makes them fail. Delete a mended one.
 KNOWN_FAULTS = {
-    "test_the_grid_is_found_and_what_is_odd_is_told[voltages_at_half]": "too modest",
-    "test_the_gain_of_a_move_back_to_the_best_grid[LINK-OPEN-phasors]": "a weak link seems needed",
-    "test_the_net_solves_to_the_same_voltages[impedance]": "the asymmetry is not exact",
-    "test_without_a_meter_at_the_source_all_but_its_line_is_found[magnitudes]": (
-        "the trunk ties with a star at the source"
-    ),
+    "test_the_gain_of_a_move_back_to_the_best_grid[LINK-OPEN-phasors]": "the gain is underrated",
+    "test_the_net_solves_to_the_same_voltages[impedance]": "power gains stand in for the asymmetry",
 }
 
 

@@ -36,7 +36,7 @@ def audit(
 
     Args:
         net: The whole grid as it is recorded, with what is open or out of service.
-        measurements: Powers and voltages at the buses, balanced or by phase, and any flows.
+        measurements: Powers and voltages at the buses, balanced or by phase.
         tolerance_percent: An impedance that is off by less than this is no finding.
         progress: Show a bar on runs that take more than two seconds.
 

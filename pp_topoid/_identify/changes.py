@@ -35,7 +35,7 @@ def find_changes(net: Net, measurements: Measurements, *, progress: bool = True)
     Args:
         net: The buses, with all, some or none of the branches. Their impedances are trusted, but
             not their states. What is open or out of service is the likeliest to close.
-        measurements: Powers and voltages at the buses, and any flows, in the order of time.
+        measurements: Powers and voltages at the buses, in the order of time.
         progress: Show a bar on runs that take more than two seconds.
 
     Returns:

@@ -61,8 +61,9 @@ def angles_at_a_few():
     return lacking(simulated(), [7, 3, 12, 25, 31, 2, 5, 60], "va_degree")
 
 
-@mix(confident=0.8)
+@mix(confident=0.6)
 def voltages_at_half():
+    """Bus 12 has neither a load nor a voltage, so it could be anywhere, and a junction here."""
     return lacking(no_angles(simulated()), [7, 12, 25, 2, 5], "vm_pu")
 
 

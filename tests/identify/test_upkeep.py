@@ -57,6 +57,12 @@ def test_right_records_give_no_finding_and_a_steady_grid_no_event(true, steady):
     assert_same_net(true, before)
 
 
+@pytest.mark.parametrize("call", [pt.audit, pt.find_changes])
+def test_flows_are_not_dropped_in_silence(true, call):
+    notes = call(true, pt.simulate(true, 100, noise=NOISE, spread=0.8, seed=0)).notes
+    assert any("flows were not used" in note for note in notes)
+
+
 def test_a_wrong_length_and_a_wrong_end_are_corrected(true, steady):
     net, long, moved = copy.deepcopy(true), line_between(true, 7, 3), line_between(true, 25, 9)
     net.line.loc[long, "length_km"], net.line.loc[moved, "from_bus"] = 1.6, 3

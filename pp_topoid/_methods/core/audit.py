@@ -45,6 +45,9 @@ def recorded(problem: Problem, spare: Mapping[Pair, complex]) -> tuple[Prepared,
         )
     # A flow is modelled with its branch's recorded admittance, which is in question here.
     prepared = Prepared.of(replace(problem, flows=None))
+    if problem.flows is not None:
+        told = [*prepared.timing.notes, "The branch flows were not used, only the buses' readings."]
+        prepared = replace(prepared, timing=replace(prepared.timing, notes=told))
     place = {int(node): index for index, node in enumerate(prepared.kept)}
     inside = {(place[a], place[b]): z for (a, b), z in spare.items() if a in place and b in place}
     return prepared, Records.of(prepared.problem, inside)

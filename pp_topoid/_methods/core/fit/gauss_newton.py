@@ -253,12 +253,19 @@ class Fit:
         series = series / np.sqrt(self.prior.series_parts)
         least = np.linalg.eigvalsh(np.einsum("kbi,kbj->bij", series, series))[:, 0]
         told = least < 0.5 * self.prior.series_variance(self.parameters.impedance)
-        # The drop that all sensors share is the free source's. What the linearised conversion
-        # seems to tell of it is only the last fit's own angle.
+        return told & ~self.is_common
+
+    @cached_property
+    def is_common(self) -> Array:
+        """Branches whose drop all sensors share, so that it is the free source's.
+
+        What the linearised conversion seems to tell of them is only the last fit's own angle.
+        """
         layout, terminal = self.model.layout, self.model.channels.terminal
+        if layout.has_balanced_source or layout.metered[layout.sources].any():
+            return np.zeros(self.n_branches, bool)
         sensors = np.bincount(terminal // layout.phases, minlength=self.parameters.size)
-        shared = self.bridges.sums_beyond(sensors) == len(terminal)
-        return told & (layout.has_balanced_source | ~shared)
+        return self.bridges.sums_beyond(sensors) == len(terminal)
 
     def projected(self, terms: Terms) -> tuple[Array, Array]:
         """For further terms: R times their information with the coordinates, and their gradient.
@@ -277,7 +284,7 @@ class Fit:
 
     @cached_property
     def value_prices(self) -> Array:
-        return self.prior.value_prices(self.parameters, *self.deviations)
+        return self.prior.value_prices(self.parameters, *self.deviations) * ~self.is_common
 
     @cached_property
     def score(self) -> float:

@@ -34,8 +34,9 @@ def repair_without_model(values: Array, missing: Array, outliers: Array, is_volt
         present = ~missing[sample]
         mean = values[sample].sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
         np.copyto(values, mean, where=missing)
-    suspect = _has_spikes(values[:, : np.count_nonzero(is_voltage)], sample)
-    for _ in range(_FILLING_ROUNDS if missing.any() else 2 * suspect):
+    elif not _has_spikes(values[:, : np.count_nonzero(is_voltage)], sample):
+        return
+    for _ in range(_FILLING_ROUNDS if missing.any() else 2):
         whitening = _own_whitening(values[sample])
         flagged = outliers.copy()
         repair(values, missing | flagged, outliers, is_voltage, whitening, voltages_only=True)

@@ -132,7 +132,12 @@ def crosstalk(series: Series) -> sp.csr_array:
 
 
 def channel_variances(series: Series, variances: Variances) -> Array:
-    return (variances + _conversion(series)) @ shapes(series) + _rounding_bias(series)
+    """For the fit's few columns. The rounding's bias is no part of any one step's noise."""
+    return _with_conversion(series, variances) @ shapes(series) + _rounding_bias(series)
+
+
+def _with_conversion(series: Series, variances: Variances) -> Array:
+    return np.array(variances) + _conversion(series)
 
 
 def _conversion(series: Series) -> Array:
@@ -203,7 +208,7 @@ def estimate_noise(
     by_component = shapes(series)
 
     def plain(variances: Variances) -> Point:
-        variance = (variances + _conversion(series)) @ by_component
+        variance = _with_conversion(series, variances) @ by_component
         model = replace(
             point.model,
             channels=series.channels,
@@ -323,7 +328,7 @@ def _scoring_step(
     information = by_component @ (quiet.T @ quiet) ** 2 @ by_component.T
     scale = np.sqrt(information.diagonal()) + np.finfo(float).tiny ** 0.5
     # Components that the residuals cannot tell apart keep their proportions.
-    hold, before = 1e-6 + 1 / freedom, (variances + _conversion(series)) * spectrum.level * scale
+    hold, before = 1e-6 + 1 / freedom, _with_conversion(series, variances) * spectrum.level * scale
     root = np.linalg.cholesky(information / scale / scale[:, None] + hold * np.eye(len(scale)))
     solution = nnls(root.T, np.linalg.solve(root, seen / scale + hold * before))[0] / scale
     typical = np.median(by_component[2][by_component[3] > 0]) if by_component[3].any() else 0.0

@@ -160,7 +160,7 @@ class Forecast:
             factor = 1 - fit.point.loop_admittance * steps.view(complex)
             scaled = parameters.impedance * abs(factor) ** 2 + steps.view(complex) * factor.conj()
             signs = sign_prices(scaled, *fit.deviations) - fit.value_prices
-            signs[:, ~np.isnan(prior.recorded_impedance(parameters))] = 0
+            signs[:, fit.is_common | ~np.isnan(prior.recorded_impedance(parameters))] = 0
             gone = np.flatnonzero(self._sets[near])
             # How far the other values must go for each move, against the range of the expansion.
             reach = abs(steps.view(complex)) * np.maximum(
