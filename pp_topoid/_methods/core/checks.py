@@ -25,6 +25,8 @@ _NEGATIVE, _ABSURD_CHARGING = 3.0, 2.0
 _ABSURD_DROP = 0.5
 # With fewer residuals than this for each value, unrelated wirings fit as well.
 _LEAST_REDUNDANCY = 1.9
+# Of the steps. Near a half, the filled gaps outweigh the readings.
+_LEAST_READ_SHARE = 0.55
 # Products of fitted admittances that agree this well count as equal.
 _SAME_PRODUCT = 0.05
 # Deviations below which an impedance is too vague for a forecast of its rivals in a mesh.
@@ -115,6 +117,7 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
             "its branch to {} is in or at a loop, which other junctions explain as well",
         ),
         (_at_rare_junctions(solution), _UNTESTED, "a loop would explain its branch to {} as well"),
+        (_mostly_filled(solution), _UNTESTED, "too many readings are missing at its branch to {}"),
         (beside_odd, _UNTESTED, "an impedance that no line has lies beside its branch to {}"),
         (_within_irregularity(fit), _UNTESTED, "uneven wires would explain its branch to {} too"),
         (faint, _FAILED, "its faint branch to {} may only carry an unmetered load"),
@@ -132,6 +135,16 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
             name = f"bus {problem.labels[other]}" if other < layout.size else "a junction"
             unresolved.setdefault(node, wording.format(name))
     return probability, equivalent, unresolved
+
+
+def _mostly_filled(solution: Solution) -> Array:
+    """Branches whose ends are seldom read together. The gaps repeat the fit that filled them."""
+    channels, parameters = solution.series.channels, solution.fit.parameters
+    nodes = channels.terminal[channels.sensor] // solution.fit.model.layout.phases
+    count = np.bincount(nodes, minlength=parameters.size)
+    share = np.bincount(nodes, solution.series.read_share, len(count)) / np.maximum(count, 1)
+    share[count == 0] = solution.series.read_share.mean()
+    return share[parameters.pairs].prod(axis=1) < _LEAST_READ_SHARE
 
 
 def _mean_drops(solution: Solution) -> Array:

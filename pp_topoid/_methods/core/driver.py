@@ -275,9 +275,7 @@ class Solver:
         else:
             fit = self._with_priors(fit, trust_grid)
         shrunk = np.log(before.point.factor.diagonal() / fit.point.factor.diagonal()).mean()
-        steady = abs(shrunk) < 0.15 and (
-            series.is_exact_conversion or self._has_converged(before, fit)
-        )
+        steady = abs(shrunk) < 0.15 and self._has_converged(before, fit)
         return fit, steady
 
     def _with_priors(self, fit: Fit, trust_grid: bool) -> Fit:
@@ -292,15 +290,18 @@ class Solver:
         return refit(fit.changed(model=without_mean(fit.model, self.problem.n_steps)), 4)
 
     def _has_converged(self, before: Fit, after: Fit) -> bool:
-        """The channels move by a small share of the angles' change, at most the voltage drop."""
-        moved = abs(after.parameters.impedance - before.parameters.impedance) / np.hypot(
-            *after.deviations
-        )
-        return (
-            bool(np.mean(moved**2) * _CONTRACTION**2 < _SETTLED_PER_BRANCH * after.dispersion)
-            if len(moved)
-            else True
-        )
+        """Whether the next round would change little.
+
+        Converted channels move by a small share of the angles' change, and filled gaps repeat the
+        fit that filled them.
+        """
+        lacking = 1 - self.series.read_share.mean() ** 2
+        contraction = max(_CONTRACTION * (not self.series.is_exact_conversion), lacking)
+        if not contraction or not after.n_branches:
+            return True
+        moved = abs(after.parameters.impedance - before.parameters.impedance)
+        squares = np.mean((contraction * moved / np.hypot(*after.deviations)) ** 2)
+        return bool(squares < _SETTLED_PER_BRANCH * after.dispersion)
 
     def judged(self, fit: Fit) -> Solution:
         """Looks for a better wiring further off, and then for the rivals of the best."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.likelihood import Model
 from pp_topoid._methods.core.model.noise import Noise
@@ -19,8 +18,7 @@ def mixes_r_and_x(series: Series, layout: Layout, noise: Noise) -> bool:
     The losses would still tell a little, but that is less than the model's own errors.
     """
     channels, moments = series.channels, series.moments
-    at_source = np.isin(channels.terminal[channels.sensor], layout.sources)
-    loads = ~at_source & (channels.kind[channels.sensor] == Kind.INJECTION)
+    loads = channels.is_load(layout)
     if channels.has_angle.any() or not loads.any():
         return False
     steps = slice(None, None, moments.count // _SAMPLED_STEPS + 1)

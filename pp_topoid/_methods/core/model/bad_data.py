@@ -20,8 +20,10 @@ _FILLING_ROUNDS = 4
 _BLOCK_STEPS = 256
 
 
-def repair_without_model(values: Array, missing: Array, outliers: Array, is_voltage: Array) -> None:
-    """A first repair in place, from the channels' own covariance.
+def repair_without_model(
+    values: Array, missing: Array, outliers: Array, is_voltage: Array
+) -> Array:
+    """A first `repair`, from the channels' own covariance.
 
     It only rejects voltages: a load's sudden peak looks no different from a wrong reading.
     """
@@ -35,14 +37,17 @@ def repair_without_model(values: Array, missing: Array, outliers: Array, is_volt
         mean = values[sample].sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
         np.copyto(values, mean, where=missing)
     elif not _has_spikes(values[:, : np.count_nonzero(is_voltage)], sample):
-        return
+        return np.zeros((values.shape[1],) * 2)
     for _ in range(_FILLING_ROUNDS if missing.any() else 2):
         whitening = _own_whitening(values[sample])
         flagged = outliers.copy()
-        repair(values, missing | flagged, outliers, is_voltage, whitening, voltages_only=True)
+        unknown = repair(
+            values, missing | flagged, outliers, is_voltage, whitening, voltages_only=True
+        )
         outliers |= flagged
         if not (outliers.any() or missing.any()):
             break
+    return unknown
 
 
 def _has_spikes(voltages: Array, sample: Array | slice) -> bool:
@@ -76,21 +81,26 @@ def repair(
     whitening: Array,
     *,
     voltages_only: bool = False,
-) -> None:
+) -> Array:
     """Sets `outliers`, and replaces them and the gaps in `values`, all as steps by channels.
+
+    Returns the covariance of what the gaps really held, summed over the steps. Expectation-
+    maximisation adds it to the scatter; without it the filled values would seem free of noise.
 
     Args:
         whitening: Turns a step's channels into residuals that are independent and of one size.
     """
     sample = _sampled(len(values))
     usual = values[sample]
-    centre, spread = usual.mean(axis=0), usual.var(axis=0)
-    # Where the residuals do not fix a value, it falls back to the channel's mean.
+    centre, present = usual.mean(axis=0), ~missing[sample]
+    spread = ((usual - centre) ** 2).sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
+    # Where the residuals do not fix a value, it falls back to the channel's mean. That also keeps
+    # a wrong grid from filling gaps with extremes which would then prove it.
     prior = 1 / (spread + 1e-24 * (centre**2).max() + np.finfo(float).tiny ** 0.5)
     precision = whitening.T @ whitening
     own = precision.diagonal()
 
-    def fill(steps: Array, unknown: Array) -> None:
+    def fill(steps: Array, unknown: Array, covariance: Array | None = None) -> None:
         counts = unknown.sum(axis=1)
         for count in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == count)
@@ -101,9 +111,13 @@ def repair(
                 blocks = precision[lost[:, :, None], lost[:, None]]
                 blocks += (prior + 1e-12 * own)[lost][:, None] * np.eye(count)
                 values[at, lost] -= np.linalg.solve(blocks, pull[..., None])[..., 0]
+                if covariance is not None:
+                    places = lost[:, :, None] * len(own) + lost[:, None]
+                    np.add.at(covariance.reshape(-1), places.ravel(), np.linalg.inv(blocks).ravel())
 
+    covariance = np.zeros(precision.shape)
     if missing.any():
-        fill(np.arange(len(values)), missing)
+        fill(np.arange(len(values)), missing, covariance)
     outliers[:] = False
     pulls = abs((values[sample] - centre) @ precision)
     # The median of |x| is 0.675 standard deviations. A wrong grid widens the residuals it touches.
@@ -144,6 +158,7 @@ def repair(
         values[np.ix_(steps, lasting)] = before[:, lasting]
     outliers[:, lasting] = False
     outliers &= ~missing
+    return covariance
 
 
 def _sampled(n_steps: int) -> slice:

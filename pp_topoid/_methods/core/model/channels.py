@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.model.layout import PHASE_TURNS
+from pp_topoid._methods.core.model.layout import PHASE_TURNS, Layout
 from pp_topoid._methods.problem import Problem
 
 # Less power than this, against the largest meter, is a power flow's rounding.
@@ -111,6 +111,13 @@ class Channels:
     def has_angle(self) -> Array:
         """By sensor: voltages whose angle is read."""
         return np.bincount(self.sensor, self.is_voltage * self.part, len(self.kind)) > 0
+
+    def at_source(self, layout: Layout) -> Array:
+        return np.isin(self.terminal[self.sensor] // layout.phases, layout.sources)
+
+    def is_load(self, layout: Layout) -> Array:
+        """By channel: the injections, but for those of the sources."""
+        return (np.arange(len(self)) >= self.n_effects) & ~self.at_source(layout)
 
     def phasors(self, values: Array) -> Array:
         """From channels by columns to sensors by columns; what is not read counts as zero."""

@@ -39,8 +39,7 @@ def formulate(layout: Layout, series: Series, noise: Noise) -> Model:
     moments, channels = series.moments, series.channels
     variance = channel_variances(series, noise.variances)
     scatter, special = moments.scatter, [moments.mean * moments.mean_weight * moments.count**0.5]
-    at_source = np.isin(channels.terminal[channels.sensor] // layout.phases, layout.sources)
-    is_load = (np.arange(len(channels)) >= channels.n_effects) & ~at_source
+    at_source, is_load = channels.at_source(layout), channels.is_load(layout)
     if noise.strongest > PLAIN_DISTURBANCE:
         special[0] = special[0] / np.sqrt(1 + moments.count * _MEAN_PER_DEVIATION**2)
         if (shape := _common_shape(scatter, is_load, moments.count)) is not None:

@@ -109,8 +109,7 @@ def shapes(series: Series) -> Array:
         other = np.bincount(channels.sensor, squares)[channels.sensor] - squares
         result[0] += squares.clip(0) * power
         result[1] += other.clip(0) * power * channels.has_angle.any()
-    # An outage leaves fewer readings than the steps claim.
-    return result / series.read_share
+    return result
 
 
 def crosstalk(series: Series) -> sp.csr_array:
@@ -132,8 +131,9 @@ def crosstalk(series: Series) -> sp.csr_array:
 
 
 def channel_variances(series: Series, variances: Variances) -> Array:
-    """For the fit's few columns. The rounding's bias is no part of any one step's noise."""
-    return _with_conversion(series, variances) @ shapes(series) + _rounding_bias(series)
+    """For the fit's few columns: more than one step's noise, for outages and coarse rounding."""
+    by_step = _with_conversion(series, variances) @ shapes(series)
+    return by_step / series.read_share + _rounding_bias(series)
 
 
 def _with_conversion(series: Series, variances: Variances) -> Array:
@@ -360,10 +360,10 @@ def _imbalance(series: Series, point: Point, shape: Array) -> float:
 def _beyond_the_powers(series: Series, point: Point, *, with_sources: bool) -> tuple[Array, float]:
     """The scatter that the loads' currents and the sources' voltages leave, and its freedom."""
     channels, layout, scatter = series.channels, point.model.layout, series.moments.scatter
-    at_source = np.isin(channels.terminal[channels.sensor] // layout.phases, layout.sources)
-    is_cause = np.arange(len(channels)) >= channels.n_effects
-    drives = channels.is_voltage & with_sources
-    regressors = np.flatnonzero(np.where(at_source, drives, is_cause & ~channels.assumed))
+    drives = channels.at_source(layout) & channels.is_voltage & with_sources
+    # The current of a constant power only repeats its voltage, disturbances and all.
+    varies = channels.is_load(layout) & ~channels.assumed & ~series.is_constant
+    regressors = np.flatnonzero(drives | varies)
     inverse, rank = _regression(scatter[np.ix_(regressors, regressors)])
     explained = scatter[:, regressors] @ inverse @ scatter[regressors]
     return scatter - explained, series.moments.count - 1 - rank
@@ -375,7 +375,7 @@ def _as_channels(point: Point, pattern: Array) -> Array:
     effects = channels.n_effects
     result = np.zeros((len(channels), pattern.shape[1]))
     result[:effects] = pattern[:effects]
-    supply = np.isin(channels.terminal[channels.sensor] // layout.phases, layout.sources)
+    supply = channels.at_source(layout)
     supply[:effects] = False
     if supply.any() and pattern.size:
         result[supply] = np.linalg.lstsq(point.operator[effects:, supply], pattern[effects:])[0]

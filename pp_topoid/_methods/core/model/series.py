@@ -62,7 +62,9 @@ class Series:
         for block in self.blocks():
             self._convert(block, None)
         self.read_share = np.maximum(1 - self.missing.sum(axis=0) / shape[0], 1 / shape[0])
-        bad_data.repair_without_model(self.values, self.missing, self.outliers, channels.is_voltage)
+        self._unknown = bad_data.repair_without_model(
+            self.values, self.missing, self.outliers, channels.is_voltage
+        )
         self.moments = self._moments()
 
     def _voltage_columns(self) -> Array:
@@ -95,6 +97,15 @@ class Series:
             p[flow] = problem.flows.p[steps].T[channels.column[flow]]
             q[flow] = problem.flows.q[steps].T[channels.column[flow]]
         return vm, va, p, q
+
+    @cached_property
+    def is_constant(self) -> Array:
+        """By channel: currents whose meter repeats one P and one Q."""
+        powers = np.array(
+            self._raw(slice(None, None, -(-len(self.values) // _LEAST_BLOCK_STEPS)))[2:]
+        )
+        varies = (np.fmax.reduce(powers, axis=2) > np.fmin.reduce(powers, axis=2)).any(axis=0)
+        return ~varies[self.channels.sensor] & ~self.channels.is_voltage
 
     @cached_property
     def resolution(self) -> float:
@@ -183,9 +194,16 @@ class Series:
             estimator = np.ascontiguousarray(estimator.T).view(float)
             for block in self.blocks():
                 self._convert(block, (self.values[block] @ estimator).view(complex))
-            point = Point(replace(point.model, channels=self.channels), point.parameters)
-        bad_data.repair(
-            self.values, self.missing, self.outliers, channels.is_voltage, point.whitening
+            # The fit's variances are widened for the outages, which those of single steps are not.
+            variance = point.model.variance * self.read_share
+            model = replace(point.model, channels=self.channels, variance=variance)
+            point = Point(model, point.parameters)
+        self._unknown = bad_data.repair(
+            self.values,
+            self.missing,
+            self.outliers,
+            channels.is_voltage,
+            point.whitening,
         )
         if damaged or not self.is_exact_conversion or self.outliers.any():
             self.moments = self._moments()
@@ -197,7 +215,7 @@ class Series:
 
     def _moments(self) -> Moments:
         mean, lags = self.values.mean(axis=0), len(self.taps) - 1
-        scatter = np.zeros((len(mean),) * 2)
+        scatter = self._unknown.copy()
         for block in self.blocks():
             centred = self.values[block.start : block.stop + lags] - mean
             if lags:
