@@ -69,6 +69,44 @@ def test_gaps_and_spikes_do_not_change_the_junctions():
     assert len(result.set_aside)
 
 
+def with_outages(measured, share):
+    """Whole meters are out, for eight steps at a time."""
+    steps, buses = measured.vm_pu.shape
+    out = np.random.default_rng(0).random((steps // 8, buses)) < share
+    return altered(measured, lambda _, table: table.mask(np.repeat(out, 8, axis=0)))
+
+
+def test_frequent_outages_leave_the_noise_as_it_is():
+    net = feeder(TREE)
+    measured = stating(magnitudes(net, 800, USUAL), None)
+    result, comparison = study(net, with_outages(measured, 0.15))
+    assert comparison.f1 == 1 and result.branches.confident.all()
+    assert result.noise.vm_pu == pytest.approx(USUAL.vm_pu, rel=0.15)
+
+
+def test_branches_whose_ends_are_seldom_read_together_are_not_confident():
+    net = feeder(TREE)
+    result, _ = study(net, with_outages(magnitudes(net, 1600, USUAL), 0.4))
+    assert not result.branches.confident.any()
+
+
+def test_meters_that_report_a_constant_count_as_unmetered_loads():
+    net = feeder(TREE)
+    stuck = magnitudes(net, 800, USUAL)
+    for name in POWERS:
+        table = getattr(stuck, name)
+        setattr(
+            stuck,
+            name,
+            table.mask(
+                np.broadcast_to(table.columns.isin([2, 7]), table.shape), table.mean(), axis=1
+            ),
+        )
+    result, comparison = study(net, stuck)
+    assert comparison.f1 == 1 and result.branches.confident.mean() > 0.5
+    assert comparison.found.error_percent.median() < 2
+
+
 def test_a_long_outage_of_one_meter():
     net = feeder(FORKS, idle=IDLE)
 

@@ -25,8 +25,8 @@ _NEGATIVE, _ABSURD_CHARGING = 3.0, 2.0
 _ABSURD_DROP = 0.5
 # With fewer residuals than this for each value, unrelated wirings fit as well.
 _LEAST_REDUNDANCY = 1.9
-# Of the steps. Near a half, the filled gaps outweigh the readings.
-_LEAST_READ_SHARE = 0.55
+# Of the steps. Below this, the filled gaps begin to outweigh the readings.
+_LEAST_READ_SHARE = 0.62
 # Products of fitted admittances that agree this well count as equal.
 _SAME_PRODUCT = 0.05
 # Deviations below which an impedance is too vague for a forecast of its rivals in a mesh.
