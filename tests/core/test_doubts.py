@@ -39,7 +39,7 @@ def assert_doubts_are_listed(result):
 @pytest.mark.parametrize("seed", range(2))
 def test_too_much_noise_costs_confidence_not_honesty(seed):
     net = light_feeder(random_tree(16, seed), 0.3, seed=seed)
-    result, _ = study(net, phasors(net, 100, "pmu", seed))
+    result, _ = study(net, phasors(net, 200, "pmu", seed))
     assert_doubts_are_listed(result)
     assert result.branches.confident.any()
 

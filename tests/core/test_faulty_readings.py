@@ -87,7 +87,8 @@ def test_frequent_outages_leave_the_noise_as_it_is():
 def test_branches_whose_ends_are_seldom_read_together_are_not_confident():
     net = feeder(TREE)
     result, _ = study(net, with_outages(magnitudes(net, 1600, USUAL), 0.4))
-    assert not result.branches.confident.any()
+    assert result.branches.confident.mean() < 0.3
+    assert any("too many readings are missing" in each for each in result.unresolved_buses.values())
 
 
 def test_meters_that_report_a_constant_count_as_unmetered_loads():

@@ -28,7 +28,7 @@ from pp_topoid._methods.core.model.parameters import Parameters
 from pp_topoid._methods.core.model.series import Series
 from pp_topoid._methods.core.power_factor import mixes_r_and_x
 from pp_topoid._methods.core.refusals import check_coherence, check_variation
-from pp_topoid._methods.core.search.climb import Climb
+from pp_topoid._methods.core.search.climb import LEAST_GAIN, Climb
 from pp_topoid._methods.core.search.sampling import (
     NEGLIGIBLE,
     annealed,
@@ -206,7 +206,9 @@ class Solver:
             rival, own = (
                 refit(sharp.changed(each.parameters, prior=prior), 4) for each in (blunt, sharp)
             )
-            return (rival.score < own.score) == (blunt is fit)
+            gain = rival.score - own.score if sharp is fit else own.score - rival.score
+            # A later start that only ties has mostly picked up needless parameters on its way.
+            return gain > (LEAST_GAIN if other.is_explained else -LEAST_GAIN * (sharp is fit))
         except LinAlgError:
             return sharp is fit
 

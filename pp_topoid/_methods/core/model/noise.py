@@ -45,7 +45,7 @@ FLOOR = Variances(vm=1e-14, va=1e-14, relative=1e-13, absolute=1e-16)
 # Readings that are converted with fitted angles keep errors of second order in the voltage drop.
 _CONVERSION = Variances(vm=1e-12, va=0.0, relative=1e-8, absolute=0.0)
 # Variances within these factors of the floor are rounding. A converted power has the most of it.
-_EXACT_UP_TO = np.array([2, 2, 1e3, 1e3])
+_EXACT_UP_TO = np.array([2, 2, 1e3, 1e5])
 # No meter reads powers worse than this. More is a disturbance: the load, not its reading, is off.
 _WORST_POWER_ERROR = 0.03
 # That of a class 1 meter.

@@ -125,7 +125,8 @@ def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
     is_tree_like = layout.count_loops(parameters.pairs, parameters.size) <= layout.few_loops
     if fit.prior.radial or fit.prior.records or not is_tree_like:
         return fit
-    if not Chain(fit, climb, rng).can_rewire(_REACH_WHEN_HOT):
+    has_rare_junctions = 0 < parameters.size - layout.size <= layout.few_loops
+    if not (has_rare_junctions or Chain(fit, climb, rng).can_rewire(_REACH_WHEN_HOT)):
         return fit
     prior = replace(fit.prior, loop_price=0.0, junction_price=max(fit.prior.junction_price, 2.0))
     try:
