@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run in parallel on small matrices, where BLAS threads only get in each other's way.
@@ -29,6 +30,9 @@ KNOWN_FAULTS = {
 
 
 def pytest_collection_modifyitems(items):
+    # pandas makes so many small objects that the collector would keep going through all imports.
+    gc.freeze()
+    gc.set_threshold(50_000)
     for item in items:
         if item.name in KNOWN_FAULTS:
             item.add_marker(

@@ -99,17 +99,23 @@ def choose_priors(fit: Fit, *, cautious: bool = False) -> Fit:
 
     With `cautious` the wiring may still be far off, and any freedom would take a little of that.
     """
-    before, sharper = fit, False
+    before, sharper, may_retune = fit, False, True
     for _ in range(0 if fit.effort.is_overdrawn else _MOST_PASSES):
-        extended = partial(_extended, fit, cautious, faults=not sharper)
+        ways = [partial(_retuned, fit)] * may_retune
         # Beside a large misfit, everything that is in use looks needless.
-        changed = (
-            (extended() or _retuned(fit)) if fit.dispersion > 2 else (_retuned(fit) or extended())
+        ways.insert(
+            0 if fit.dispersion > 2 else 1, partial(_extended, fit, cautious, faults=not sharper)
         )
-        if changed is None:
+        if (changed := next(filter(None, (way() for way in ways)), None)) is None:
             break
         fit.release()
-        fit = refit(changed, 4)
+        changed = refit(changed, 4)
+        if len(changed.precision) == len(fit.precision) and changed.score > fit.score + _TO_ADD:
+            if not may_retune:
+                break
+            may_retune = False  # the expansion misjudges the widths, and would swing between two
+            continue
+        fit = changed
         if fit.effort.is_overdrawn or (fit.effort.is_spent and fit.dispersion < 2):
             break
         sharper = is_sharper(before, fit)
@@ -143,7 +149,7 @@ def with_usual_gains(fit: Fit) -> Fit:
     Weak readings do not ask for them, since the impedances and the wiring take them up.
     """
     absent = [(each,) for each in _PHASOR_ERROR if each not in fit.prior.widths]
-    if not absent or fit.prior.gains is not None:
+    if not absent or fit.prior.gains is not None or fit.effort.is_spent:
         return fit
     terms, widths = fit.point.terms(Family.GAIN), {}
     usual = _USUAL_GAINS if len(absent) == len(_PHASOR_ERROR) else _UNCALIBRATED_GAINS

@@ -27,7 +27,7 @@ from pp_topoid._methods.threads import blas_threads_for, workers
 # neighbour, so without angles the sketch is put off for longer.
 _MOST_WITH_ANGLES, _MOST_WITHOUT = 150, 320
 # A window of a mesh starts nearly right. If not, a branch leads out, and no search helps.
-_MESH_EFFORT = 0.3
+_MESH_EFFORT = 0.5
 
 
 def is_large(problem: Problem, *, dc: bool) -> bool:
