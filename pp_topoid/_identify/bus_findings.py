@@ -84,7 +84,7 @@ def _meter(
             recorded=0.0, found=value, text=sentence(f"the readings of {meter} are {late}")
         )
     reversal = "has its sign reversed: it " if kind == "meter_sign" else ""
-    text = f"{meter} {reversal}reads {figure(value)} times the true power"
+    text = f"{meter} {reversal}reads {figure(round(value, 2))} times the true power"
     return finding(recorded=1.0, found=value, text=sentence(text))
 
 
