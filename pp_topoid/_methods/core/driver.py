@@ -62,6 +62,8 @@ _SHARE_PER_START = 0.45
 _SHARE_FOR_DOUBTS = 0.2
 # Free loops seldom find a better wiring, and in a large grid they are dear.
 _SECONDS_FOR_LOOPS = 0.5
+# In nats: more than chance gains, and less than a confident branch needs.
+_RUGGED = 6.0
 # In nats: a sign that costs this much is hardly a line's.
 _UNPHYSICAL = 5.0
 # Loads move together if one pattern holds more than this share of their variance.
@@ -312,6 +314,7 @@ class Solver:
         if (wary := with_usual_gains(fit)) is not fit:
             self.climb = Climb(loops_last=self.climb.loops_last, stars=self.climb.stars)
             fit = self.climb.run(wary)
+        climbed = fit.score
         self.effort.allow(_SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)
         fit = relaxed(fit, self.climb, rng)
         for _ in range(3):
@@ -329,8 +332,8 @@ class Solver:
                 break
             fit = self.climb.run(fit)
         stopped = self.effort.is_late or (self.effort.is_spent and not fit.is_explained)
-        for other in self.optima[: len(self.optima) * (len(self.optima) > 1)]:
-            self.climb.fitted(fit, iter([other]), fit.score + NEGLIGIBLE)
+        if len(self.optima) > 1:
+            self._note_optima(fit, is_rugged=fit.score < climbed - _RUGGED)
         self.climb.note_ties(fit)
         probability = probabilities(fit, samples, self.climb.visited)
         if wary is not given:
@@ -339,6 +342,17 @@ class Solver:
                 fit = choose_priors(fit)
         fit = self._polished(fit)
         return Solution(fit, self.noise, self.series, probability, stopped)
+
+    def _note_optima(self, fit: Fit, *, is_rugged: bool) -> None:
+        """Where the other starts ended, as rivals.
+
+        If annealing has beaten them all, a better wiring may well lie further off. Then any that
+        explains the readings counts as a near rival, whatever its score.
+        """
+        for other in self.optima:
+            trial = self.climb.fitted(fit, iter([other]), fit.score + NEGLIGIBLE)
+            if is_rugged and trial is not None and trial.is_explained:
+                self.climb.visited.append((fit.score + _RUGGED, trial.parameters))
 
     def _polished(self, fit: Fit) -> Fit:
         """Simulated data are more exact than any noise that a search may assume."""
