@@ -118,6 +118,7 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
         ),
         (_at_rare_junctions(solution), _UNTESTED, "a loop would explain its branch to {} as well"),
         (_mostly_filled(solution), _UNTESTED, "too many readings are missing at its branch to {}"),
+        (_at_blank_meters(fit), _UNTESTED, "a meter at its branch to {} shows no voltage or load"),
         (beside_odd, _UNTESTED, "an impedance that no line has lies beside its branch to {}"),
         (_within_irregularity(fit), _UNTESTED, "uneven wires would explain its branch to {} too"),
         (faint, _FAILED, "its faint branch to {} may only carry an unmetered load"),
@@ -135,6 +136,15 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
             name = f"bus {problem.labels[other]}" if other < layout.size else "a junction"
             unresolved.setdefault(node, wording.format(name))
     return probability, equivalent, unresolved
+
+
+def _at_blank_meters(fit: Fit) -> Array:
+    """Branches at a meter that reads only a power of zero. It fits any junction, or none."""
+    layout, channels = fit.model.layout, fit.model.channels
+    blank = np.setdiff1d(
+        np.flatnonzero(layout.lone & layout.metered), channels.terminal // layout.phases
+    )
+    return np.isin(fit.parameters.pairs, blank).sum(axis=1) > 0
 
 
 def _mostly_filled(solution: Solution) -> Array:
