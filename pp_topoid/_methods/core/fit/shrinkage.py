@@ -33,6 +33,8 @@ _WIDEST = {
     Group.MUTUAL: 0.3**2,
     Group.ASYMMETRY: 0.3**2,
 }
+# A line's charging times its impedance. A hundred kilometres of overhead line have half of this.
+_MOST_CHARGING = 0.02
 # A width within this factor of the best one is as good.
 _CLOSE_ENOUGH = 3.0
 # While a fit is far off, new values must explain this share of what is left.
@@ -138,7 +140,9 @@ def with_charging(fit: Fit) -> Fit:
         return fit
     terms = fit.point.terms(Family.SHUNT)
     for spectrum in _spectra(fit, [(Group.CHARGING,)], terms, *fit.projected(terms)):
-        if (offer := spectrum.offer(fit.prior)).evidence > _TO_ADD + 0.5 * _excess(fit):
+        offer = spectrum.offer(fit.prior)
+        is_physical = offer.width**0.5 * fit.prior.scale < _MOST_CHARGING
+        if is_physical and offer.evidence > _TO_ADD + 0.5 * _excess(fit):
             return refit(offer.taken(fit), 4)
     return fit
 
