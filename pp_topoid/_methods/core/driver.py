@@ -367,7 +367,8 @@ class Solver:
             sharp = refit(choose_priors(refit(sharp, 2)), 4, converged=1e-6)
         except LinAlgError:
             return fit
-        return sharp if sharp.is_explained else fit
+        holds = sharp.is_explained and not (unexplained_nodes(sharp) > unexplained_nodes(fit)).any()
+        return sharp if holds else fit
 
 
 def _has_independent_loads(fit: Fit) -> bool:

@@ -19,7 +19,7 @@ def mixes_r_and_x(series: Series, layout: Layout, noise: Noise) -> bool:
     """
     channels, moments = series.channels, series.moments
     loads = channels.is_load(layout)
-    if channels.has_angle.any() or not loads.any():
+    if layout.dc or channels.has_angle.any() or not loads.any():
         return False
     steps = slice(None, None, moments.count // _SAMPLED_STEPS + 1)
     columns = np.unique(channels.column[channels.sensor[loads]])

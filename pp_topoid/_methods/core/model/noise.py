@@ -91,7 +91,7 @@ class Noise:
 def shapes(series: Series) -> Array:
     """Components by channels: each channel's variance is the sum of these times the components."""
     channels, moments = series.channels, series.moments
-    squares = moments.mean**2 + moments.scatter.diagonal() / moments.count
+    squares = moments.squares
     power = ~channels.is_voltage
     angle = channels.is_voltage & ((channels.part == 1) | series.dc)
     result = np.array([channels.is_voltage & ~angle, angle, squares * power, power])
@@ -110,6 +110,17 @@ def shapes(series: Series) -> Array:
         result[0] += squares.clip(0) * power
         result[1] += other.clip(0) * power * channels.has_angle.any()
     return result
+
+
+def _is_bounded(series: Series) -> Array:
+    """Channels whose variance is only an upper bound, since it comes from the meter's other part.
+
+    Such is a Q near zero. A simulated meter leaks nothing into it, and the error of an angle
+    cancels between the currents that were computed with it.
+    """
+    channels, squares = series.channels, series.moments.squares
+    other = np.bincount(channels.sensor, squares)[channels.sensor] - squares
+    return ~channels.is_voltage & (squares < _LEAK * other)
 
 
 def crosstalk(series: Series) -> sp.csr_array:
@@ -221,7 +232,7 @@ def estimate_noise(
     variances, misfit, estimated = last.variances, None, True
     if stated is not None:
         here = plain(Variances.stated(stated))
-        level = _Spectrum.of(here, moments.scatter, freedom).level
+        level = _Spectrum.of(here, moments.scatter, freedom, bounded=_is_bounded(series)).level
         slack = _TOLERATED_FACTOR + 4 * np.sqrt(2 / (freedom * here.n_equations))
         if level < slack and (level > 1 / slack or Variances.stated(stated).is_exact):
             variances, estimated = Variances.stated(stated), False
@@ -279,11 +290,24 @@ class _Spectrum(NamedTuple):
 
     @classmethod
     def of(
-        cls, point: Point, scatter: Array, freedom: float, least_level: float = 0.0
+        cls,
+        point: Point,
+        scatter: Array,
+        freedom: float,
+        *,
+        least_level: float = 0.0,
+        bounded: Array | None = None,
     ) -> "_Spectrum":
+        """Without the quiet directions that lie mostly in `bounded` channels."""
         whitened = point.whitening @ scatter @ point.whitening.T / freedom
         powers, axes = eigh(whitened, check_finite=False, driver="evd")
         powers, rows = np.maximum(powers, 0), point.n_equations
+        if bounded is not None and bounded.any():
+            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ point.model.variance[bounded]
+            overstated = (share > 0.5) & (powers < 0.5)
+            if overstated.sum() < rows:
+                powers, axes = powers[~overstated], axes[:, ~overstated]
+                rows -= int(overstated.sum())
         # From below: a level that starts high would take weak disturbances in.
         most = int(0.75 * min(rows, freedom))
         for count in range(most, -1, -1):
@@ -311,7 +335,9 @@ def _at_full_strength(
     # With angles a current has two parts, of which one may have been explained away.
     count = len(powers) + len(powers) % 2 * point.model.channels.has_angle.any()
     sizes, strongest = (each[..., -count:] for each in eigh(whitened, driver="evd"))
-    if (((strongest.T @ axes) ** 2).sum(axis=0) > _SAME_DIRECTION).all():
+    # The direction of a weak one is itself vague.
+    inside = ((strongest.T @ axes) ** 2).sum(axis=0)
+    if inside.min() > 0.5 and np.average(inside, weights=powers) > _SAME_DIRECTION:
         return strongest, np.maximum(sizes, spectrum.level)
     sizes, mixes = eigh(axes.T @ whitened @ axes)
     return axes @ mixes, np.maximum(sizes, powers)
@@ -321,7 +347,7 @@ def _scoring_step(
     series: Series, point: Point, by_component: Array, variances: Variances, freedom: float
 ) -> Variances:
     """Fisher scoring on the directions that no disturbance dominates."""
-    spectrum = _Spectrum.of(point, series.moments.scatter, freedom)
+    spectrum = _Spectrum.of(point, series.moments.scatter, freedom, bounded=_is_bounded(series))
     quiet = spectrum.axes[:, : spectrum.bulk].T @ point.noise_whitening
     lost = len(spectrum.powers) - spectrum.bulk
     seen = by_component @ (spectrum.powers[: spectrum.bulk] @ quiet**2) * freedom / (freedom - lost)

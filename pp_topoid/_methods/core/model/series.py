@@ -37,6 +37,11 @@ class Moments:
     count: int
     mean_weight: float = 1.0
 
+    @property
+    def squares(self) -> Array:
+        """Each channel's mean square."""
+        return self.mean**2 + self.scatter.diagonal() / self.count
+
 
 class Series:
     """Steps by channels, with every gap and outlier replaced by its most likely value.
