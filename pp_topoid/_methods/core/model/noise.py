@@ -303,7 +303,9 @@ class _Spectrum(NamedTuple):
         powers, axes = eigh(whitened, check_finite=False, driver="evd")
         powers, rows = np.maximum(powers, 0), point.n_equations
         if bounded is not None and bounded.any():
-            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ point.model.variance[bounded]
+            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ point.model.variance[
+                bounded
+            ]
             overstated = (share > 0.5) & (powers < 0.5)
             if overstated.sum() < rows:
                 powers, axes = powers[~overstated], axes[:, ~overstated]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pp_topoid._methods.arrays import Array, laplacian, pair_set
+from pp_topoid._methods.arrays import Array, eliminate, laplacian, pair_set
 from pp_topoid._methods.core.fit.effort import Effort
 from pp_topoid._methods.core.fit.gauss_newton import Fit, refit
 from pp_topoid._methods.core.fit.prior import Group, Prior
@@ -65,26 +65,11 @@ def start_from(model: Model, prior: Prior, pairs: Array, admittance: Array) -> l
     """A given wiring, with the shunts that balance the mean currents if it has loops."""
     layout, phasors = model.layout, NodePhasors.of(model)
     prior = replace(prior, typical=phasors.depth, scale=abs(phasors.depth))
-    if not layout.count_loops(completed(layout, pairs, phasors), layout.size):
+    if layout.count_loops(completed(layout, pairs, phasors), layout.size):
         return [
-            _with_values(model, prior, phasors, pairs, admittance, np.zeros(layout.size))._replace(
-                loops_last=True
-            )
+            _with_shunts(model, _with_values(model, prior, phasors, pairs, admittance), phasors)
         ]
-    left = (
-        phasors.current
-        - (layout.known_sparse + laplacian(pairs, admittance, layout.size)) @ phasors.voltage
-    )
-    readable = (
-        np.isfinite(phasors.current_variance)
-        & phasors.has_voltage
-        & phasors.complete
-        & (not layout.dc)
-    )
-    shunts = np.divide(
-        left[:, 0], phasors.voltage[:, 0], out=np.zeros(layout.size, complex), where=readable
-    )
-    return [_with_values(model, prior, phasors, pairs, admittance, shunts)]
+    return [_with_values(model, prior, phasors, pairs, admittance)._replace(loops_last=True)]
 
 
 def linear(model: Model) -> Model:
@@ -149,8 +134,10 @@ def _left_share(fit: Fit) -> float:
 
 def _meshes(model: Model, prior: Prior, phasors: NodePhasors, effort: Effort) -> Iterator[Start]:
     try:
-        start = _with_values(model, prior, phasors, *convex_start(model.layout, phasors)[:3])
-        if not phasors.complete:
+        start = _with_values(model, prior, phasors, *convex_start(model.layout, phasors)[:2])
+        if phasors.complete:
+            start = _with_shunts(model, start, phasors)
+        else:
             fit = refit(Fit(linear(model), start.prior, start.parameters, effort), 4)
             start = start._replace(parameters=fit.parameters)
     except LinAlgError:
@@ -159,7 +146,7 @@ def _meshes(model: Model, prior: Prior, phasors: NodePhasors, effort: Effort) ->
 
 
 def _with_values(
-    model: Model, prior: Prior, phasors: NodePhasors, found: Array, admittance: Array, shunts: Array
+    model: Model, prior: Prior, phasors: NodePhasors, found: Array, admittance: Array
 ) -> Start:
     pairs = completed(model.layout, found, phasors)
     typical = (
@@ -167,15 +154,30 @@ def _with_values(
     )
     impedance = np.r_[1 / admittance, np.full(len(pairs) - len(found), typical)]
     parameters = Parameters.of(model.layout, len(model.channels.kind), pairs, impedance)
-    prior = prior.learnt(model, parameters, np.ones(len(pairs), bool))
-    if shunts.real.any() and shunts.imag.any():
-        parameters = parameters.with_values({Family.SHUNT: shunts[:, None]})
-        unit = prior.unit(Group.CHARGING, model, parameters)[:, 1]
-        parts = {Group.CHARGING: shunts.imag**2 / unit, Group.LEAKAGE: shunts.real**2 / unit}
-        widths = {group: float(np.quantile(each[each > 0], 0.9)) for group, each in parts.items()}
-        # Taps look like shunts far above the others.
-        outlying = np.any([parts[group] > 9 * widths[group] for group in parts], axis=0)
-        flags = {**parameters.outlying, Family.SHUNT: outlying[:, None]}
-        parameters = replace(parameters, outlying=flags)
-        prior = replace(prior, widths={**prior.widths, **widths})
-    return Start(parameters, prior, loops_last=False)
+    return Start(parameters, prior.learnt(model, parameters, np.ones(len(pairs), bool)), False)
+
+
+def _with_shunts(model: Model, start: Start, phasors: NodePhasors) -> Start:
+    """With the shunts that balance the mean currents. Those that fit the variation best can be
+    absurd, since a voltage varies so little."""
+    layout, (parameters, prior, _) = model.layout, start
+    if layout.dc or not phasors.complete:
+        return start
+    read = np.flatnonzero(phasors.has_voltage)
+    matrix = layout.known_sparse + laplacian(
+        parameters.pairs, 1 / parameters.impedance, layout.size
+    )
+    voltage, shunts = phasors.voltage[read, 0], np.zeros(layout.size, complex)
+    shunts[read] = (phasors.current[read, 0] - eliminate(matrix, read) @ voltage) / voltage
+    shunts[np.isinf(phasors.current_variance)] = 0
+    if not (shunts.real.any() and shunts.imag.any()):
+        return start
+    parameters = parameters.with_values({Family.SHUNT: shunts[:, None]})
+    unit = prior.unit(Group.CHARGING, model, parameters)[:, 1]
+    parts = {Group.CHARGING: shunts.imag**2 / unit, Group.LEAKAGE: shunts.real**2 / unit}
+    widths = {group: float(np.quantile(each[each > 0], 0.9)) for group, each in parts.items()}
+    # Taps look like shunts far above the others.
+    outlying = np.any([parts[group] > 9 * widths[group] for group in parts], axis=0)
+    flags = {**parameters.outlying, Family.SHUNT: outlying[:, None]}
+    prior = replace(prior, widths={**prior.widths, **widths})
+    return Start(replace(parameters, outlying=flags), prior, loops_last=False)

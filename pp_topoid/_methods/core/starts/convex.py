@@ -131,7 +131,6 @@ class Mesh(NamedTuple):
 
     pairs: Array
     admittance: Array
-    shunts: Array
     suspects: Array
 
 
@@ -172,10 +171,7 @@ def convex_start(layout: Layout, phasors: NodePhasors) -> Mesh:
         stubs = rows.twins[rows.permitted[*rows.twins.T]]
         typical = np.median(abs(admittance)) * np.sign(np.sign(admittance).sum())
         pairs, admittance = np.r_[pairs, stubs], np.r_[admittance, np.full(len(stubs), typical)]
-    shunts = np.zeros(layout.size, complex)
-    shunts[nodes] = rows.best_shunts(slice(None), rows.left_by(pairs, admittance))
-    shunts[np.isinf(phasors.current_variance)] = 0
-    return Mesh(nodes[pairs], admittance / turn + 0j, shunts, nodes[suspects])
+    return Mesh(nodes[pairs], admittance / turn + 0j, nodes[suspects])
 
 
 def _energy(rows: Array) -> Array:

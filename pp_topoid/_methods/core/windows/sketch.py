@@ -56,7 +56,7 @@ class Sketch:
         # Nodes whose currents balance need no branch, but a part without load may hang on one.
         open_ = suspect | layout.zero_injection | (not suspect.mean() < 0.5)
         allowed = layout.allowed_pairs(layout.size) & np.outer(open_, open_)
-        found, admittance, _, suspects = convex_start(replace(layout, allowed=allowed), phasors)
+        found, admittance, suspects = convex_start(replace(layout, allowed=allowed), phasors)
         # Across a very short branch the drop is mostly noise, so the fit may lack it.
         distance = np.where(allowed & phasors.has_voltage, phasors.distance, np.inf)
         ends = np.flatnonzero(np.isfinite(distance.min(axis=1)) & phasors.has_voltage)
