@@ -229,7 +229,7 @@ class Solver:
         stuck = sharper = False
         for round_ in range(not rough, _MOST_ROUNDS):
             self.climb = Climb(
-                loops_last=start.loops_last, stars=self.climb.stars if round_ else set()
+                loops_last=start.loops_last, spent=self.climb.spent if round_ else set()
             )
             climbed = self.climb.run(fit, tiers=None if round_ else 3)
             moved, fit = climbed is not fit, climbed
@@ -312,7 +312,7 @@ class Solver:
         rng, given = np.random.default_rng(0), fit
         self.effort.allow(0.3)
         if (wary := with_usual_gains(fit)) is not fit:
-            self.climb = Climb(loops_last=self.climb.loops_last, stars=self.climb.stars)
+            self.climb = Climb(loops_last=self.climb.loops_last, spent=self.climb.spent)
             fit = self.climb.run(wary)
         climbed = fit.score
         self.effort.allow(_SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)

@@ -168,6 +168,11 @@ class Fit:
         return float(self.dispersion * (1 - mean @ mean / (2 * self.point.cost + 1e-300)))
 
     @property
+    def excess(self) -> float:
+        """The part of the tempered cost that the noise does not explain."""
+        return self.freedom / 2 * (1 - 1 / self.dispersion)
+
+    @property
     def is_explained(self) -> bool:
         """Whether the noise accounts for the residuals, allowing for its own estimate."""
         return self.dispersion < 1.1 + 4 * np.sqrt(2 / self.freedom)
@@ -385,6 +390,9 @@ def refit(
         # While the residuals are large, a step's gain also lowers the dispersion.
         share = min(3 * fit.promised / (fit.point.cost / fit.dispersion + 1), 0.999)
         hope = -0.5 * fit.n_residuals * np.log1p(-share) if fit.dispersion > 1 else 0.0
+        if share > 0.99:
+            # A guess misses the mean readings by far more than the others, and shunts mend that.
+            hope += 0.5 * fit.n_residuals * np.log(fit.dispersion / max(fit.varying_dispersion, 1))
         if fit.score - max(hope, 3 * fit.promised) - fit.value_prices.max(initial=0) > worth_below:
             break
         if (better := fit.descended(_MOST_DAMPINGS if worth_below == np.inf else 2)) is None:

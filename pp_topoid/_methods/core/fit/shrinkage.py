@@ -142,7 +142,7 @@ def with_charging(fit: Fit) -> Fit:
     for spectrum in _spectra(fit, [(Group.CHARGING,)], terms, *fit.projected(terms)):
         offer = spectrum.offer(fit.prior)
         is_physical = offer.width**0.5 * fit.prior.scale < _MOST_CHARGING
-        if is_physical and offer.evidence > _TO_ADD + 0.5 * _excess(fit):
+        if is_physical and offer.evidence > _TO_ADD + 0.5 * fit.excess:
             return refit(offer.taken(fit), 4)
     return fit
 
@@ -170,14 +170,9 @@ def with_faulty_meters(fit: Fit) -> Fit:
     """With free factors for the few meters that account for most of a large misfit."""
     terms = fit.point.terms(Family.GAIN)
     total, outlying = _standing_out(fit, _singles(fit, Family.GAIN, terms, *fit.projected(terms)))
-    if total < 0.5 * _excess(fit):
+    if total < 0.5 * fit.excess:
         return fit
     return refit(fit.changed(replace(fit.parameters, outlying=outlying)), 4)
-
-
-def _excess(fit: Fit) -> float:
-    """The part of the tempered cost that the noise does not explain."""
-    return fit.freedom / 2 * (1 - 1 / fit.dispersion)
 
 
 def with_mutual_share(fit: Fit) -> Fit:
@@ -316,7 +311,7 @@ def _extended(fit: Fit, cautious: bool, *, faults: bool) -> Fit | None:
     offer = max(offers, key=lambda each: each.evidence, default=_Offer(0.0, (), 0.0))
     total, outlying = _standing_out(fit, singles)
     is_off = fit.dispersion > 2
-    if cautious and is_off and max(total, offer.evidence) < _TELLING_SHARE * _excess(fit):
+    if cautious and is_off and max(total, offer.evidence) < _TELLING_SHARE * fit.excess:
         return None
     # Beside a large misfit the evidence is rough. Shunts, which any grid has, then go before
     # faults. But a few faults go before a group, which takes up more of anything else that is off.

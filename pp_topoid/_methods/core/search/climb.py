@@ -1,6 +1,7 @@
 """Local search: takes the moves that a forecast favours, as long as the real score improves."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -24,6 +25,8 @@ _SAFE_REACH = 0.3
 _ROUGH = 10.0
 # A move that failed by this many nats is not tried again when a neighbour has changed.
 _FAR_MISS = 300.0
+# A move that is forecast to take this share of the misfit is not given up at once.
+_TELLING_SHARE = 0.3
 # A forecast costs the square of the coordinates for each move; all get this many operations.
 _FORECAST_OPERATIONS = 1.5e8
 _LEAST_MOVES_PER_BRANCH = 1.0
@@ -93,6 +96,7 @@ class Climb:
         loops_last: Tries links only when nothing else helps, since one can hide any wrong branch.
         tried: The real change of the score by moves that failed.
         visited: The score of every wiring that was fitted.
+        spent: The dear trials that were made, which no later search of this start repeats.
         forecasts: From the fit at which it ended.
     """
 
@@ -100,7 +104,7 @@ class Climb:
     tried: dict[tuple[int, ...], float] = field(default_factory=dict)
     visited: list[tuple[float, Parameters]] = field(default_factory=list)
     forecasts: list[Forecast] = field(default_factory=list)
-    stars: set[bytes] = field(default_factory=set)
+    spent: set[bytes] = field(default_factory=set)
 
     def run(self, fit: Fit, tiers: int | None = None) -> Fit:
         """With `tiers`, it stops where that many kinds of proposal, the cheapest, gain nothing."""
@@ -128,12 +132,35 @@ class Climb:
         del self.forecasts[0]
         if tiers:
             return None
-        for guess in equivalents(fit, self.stars):
+        if not fit.is_explained and (better := self._persisted(fit)):
+            return better
+        for guess in equivalents(fit, self.spent):
             trial = self.fitted(fit, iter([guess]), np.inf)
             if trial is not None and trial.score < fit.score - LEAST_GAIN:
                 return trial
             if fit.effort.is_spent:
                 break
+        return None
+
+    def _persisted(self, fit: Fit) -> Fit | None:
+        """A move that should take much of the misfit, from each of its guesses and for longer.
+
+        It changes the values so far that the guess of the least cost may lie in the wrong valley.
+        """
+        forecast = min(self.forecasts, key=lambda each: each.change.min(initial=0))
+        if -forecast.change.min(initial=0) < _TELLING_SHARE * fit.excess:
+            return None
+        row = int(np.argmin(forecast.change))
+        if (key := np.array(forecast.moves[row].key(fit.parameters)).tobytes()) in self.spent:
+            return None
+        self.spent.add(key)
+        for guess in forecast.guesses([row]):
+            if fit.effort.is_spent:
+                break
+            with suppress(LinAlgError):
+                trial = refit(fit.changed(guess), converged=LEAST_GAIN)
+                if trial.score < fit.score - LEAST_GAIN:
+                    return trial
         return None
 
     def note_ties(self, fit: Fit) -> None:

@@ -193,18 +193,18 @@ def _links(fit: Fit, products: _Products, absent: Array) -> list[tuple[float, Mo
     near[*fit.model.layout.known_pairs.T] = near[*fit.parameters.pairs.T] = True
     near = (near | near.T).astype(np.float32)
     two_hops = absent & (near @ near + near > 0)
+    ranked = [
+        each
+        for possible in (absent, two_hops)
+        for ranking in (-merit, gaps)
+        for each in _best_by_row(ranking, possible)
+    ]
+    if not fit.is_explained:
+        # Where other branches stand in for the one that is missing, no ranking shows it.
+        ranked += [(_PER_END, *pair) for pair in np.argwhere(np.triu(two_hops)).tolist()]
     return [
-        (
-            2 * rank - merit[first, second],
-            Move(Kind.LINK, -1, (min(first, second), max(first, second))),
-        )
-        for ranking, possible in (
-            (-merit, absent),
-            (gaps, absent),
-            (gaps, two_hops),
-            (-merit, two_hops),
-        )
-        for rank, first, second in _best_by_row(ranking, possible)
+        (2 * rank - merit[a, b], Move(Kind.LINK, -1, (min(a, b), max(a, b))))
+        for rank, a, b in ranked
     ]
 
 

@@ -138,7 +138,7 @@ def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
         return fit
     if priced is None:
         return fit
-    onward = Climb(visited=climb.visited, stars=climb.stars)
+    onward = Climb(visited=climb.visited, spent=climb.spent)
     pruned = onward.run(priced)
     if pruned.score > fit.score - LEAST_GAIN:
         return fit

@@ -19,7 +19,8 @@ from pp_topoid._methods.core.windows.sketch import Sketch
 from pp_topoid._methods.problem import Problem
 
 # Nodes that a window answers for. Its cost grows with the cube of this, its margin's share falls.
-_OWN_NODES = 36
+# A mesh has loops to fit as well, and any wrong branch of its sketch makes all of them dear.
+_OWN_NODES, _OWN_IN_MESH = 36, 12
 # Without angles a whole feeder of up to this size is one window, since it needs no margin.
 _WHOLE_FEEDER = 130
 # A margin is this many branches wide, and holds at most this many nodes for each of the window's.
@@ -53,15 +54,16 @@ def windows_of(
     active = sketch.suspect.copy()
     active[sketch.pairs] = True
     whole_feeders = sketch.is_radial and not (layout.dc or problem.has("va").any())
-    cuts = [
-        _with_margin(graph, layout, part) for part in _parts(graph, layout, active, whole_feeders)
-    ]
+    parts = _parts(
+        graph, layout, active, _OWN_NODES if sketch.is_radial else _OWN_IN_MESH, whole_feeders
+    )
+    cuts = [_with_margin(graph, layout, part) for part in parts]
     outside = _Outside(problem, layout, sketch)
     return cuts, map(outside.window, cuts)
 
 
 def _parts(
-    graph: nx.Graph, layout: Layout, active: Array, whole_feeders: bool
+    graph: nx.Graph, layout: Layout, active: Array, most: int, whole_feeders: bool
 ) -> Iterator[list[int]]:
     """The active nodes, gathered from the leaves of a spanning tree towards its root."""
     rooted = graph.copy()
@@ -77,7 +79,7 @@ def _parts(
         )
     waiting = {node: [node] if node >= 0 and active[node] else [] for node in rooted}
     for parent, child in reversed(edges):
-        if not whole[parent] and len(waiting[child]) + len(waiting[parent]) > _OWN_NODES:
+        if not whole[parent] and len(waiting[child]) + len(waiting[parent]) > most:
             smaller, larger = sorted((waiting[child], waiting[parent]), key=len)
             yield larger
             waiting[parent] = smaller
