@@ -103,27 +103,32 @@ def _without_noise(products: Array, noise: float) -> Array:
     return products - axes * np.clip(_MOST_NOISE_SHARE * powers, 0, noise) @ axes.conj().T
 
 
-def physical_minimum(quadratic: sp.sparray, linear: Array, reward: Array | float = 0.0) -> Array:
+def physical_minimum(
+    quadratic: sp.sparray, linear: Array, reward: Array | float = 0.0, likely: Array | None = None
+) -> Array:
     """Minimises yᴴ H y − 2 Re(gᴴ y) − 2 reward·|y| over Re y ≥ 0 and Im y ≤ 0."""
     if not np.iscomplexobj(linear):
-        return nonnegative_minimum(quadratic, linear + reward)
+        return nonnegative_minimum(quadratic, linear + reward, likely)
     # In the variables (Re y, −Im y), with the reward along the middle of their quadrant.
     real = sp.block_array([[quadratic.real, quadratic.imag], [-quadratic.imag, quadratic.real]])
     bonus = reward / np.sqrt(2)
-    both = nonnegative_minimum(real, np.r_[linear.real + bonus, bonus - linear.imag])
+    likely = None if likely is None else np.tile(likely, 2)
+    both = nonnegative_minimum(real, np.r_[linear.real + bonus, bonus - linear.imag], likely)
     return both[: len(linear)] - 1j * both[len(linear) :]
 
 
-def nonnegative_minimum(quadratic: sp.sparray, linear: Array) -> Array:
+def nonnegative_minimum(quadratic: sp.sparray, linear: Array, likely: Array | None = None) -> Array:
     """The x ≥ 0 that minimises xᵀ H x − 2 gᵀx, by block principal pivoting (Júdice and Pires).
 
     A few sparse solves give the exact answer, in a fifth of an interior-point method's time.
+    They start from the variables that are `likely` positive, which keeps the factors sparse.
     """
     diagonal = quadratic.diagonal()
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-300))
     scaled = sp.diags_array(scale) @ quadratic @ sp.diags_array(scale)
     matrix, target = sp.csc_array(scaled + _RIDGE * sp.eye_array(len(linear))), linear * scale
-    free, least_pull = np.ones(len(linear), bool), _RIDGE * np.median(abs(target))
+    free = np.ones(len(linear), bool) if likely is None else likely.copy()
+    least_pull = _RIDGE * np.median(abs(target))
     for pivots in count():
         values = np.zeros(len(target))
         if free.any():

@@ -191,10 +191,11 @@ class Point:
         if layout.dc:
             return along
         turns = channels.has_angle.any() * np.ones(len(layout.sources), bool)
-        if len(layout.sources) > 1:
+        read = channels.terminal[channels.has_angle] // layout.phases
+        if len(layout.sources) > 1 and not set(layout.sources.tolist()) <= set(read.tolist()):
             island = layout.islands(self.parameters.pairs, self.parameters.size)
             own = island[layout.sources]
-            turns = np.isin(own, island[channels.terminal[channels.has_angle] // layout.phases])
+            turns = np.isin(own, island[read])
             turns[np.setdiff1d(np.arange(len(own)), np.unique(own, return_index=True)[1])] = True
         if layout.has_balanced_source:
             along = along.reshape(len(along), -1, layout.phases).sum(axis=2)

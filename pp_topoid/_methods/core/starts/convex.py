@@ -329,7 +329,7 @@ def _solve(
     quadratic += sp.diags_array((0.1 * reward / strength)[pairs].sum(axis=1))
     bonus = reward[pairs].sum(axis=1)
     bonus[: len(last.pairs)] -= price / abs(last.admittance)
-    admittance = physical_minimum(quadratic, linear, bonus)
+    admittance = physical_minimum(quadratic, linear, bonus, np.arange(len(pairs)) < len(last.pairs))
     sums = _node_sums(pairs, abs(admittance), size)
     kept = abs(admittance) > 1e-5 * sums[pairs].min(axis=1)
     return _Solution(rows, pairs[kept], admittance[kept])
