@@ -11,7 +11,7 @@ import numpy as np
 from pp_topoid._errors import InputError, listed
 from pp_topoid._identify.power_signs import check_common_sign, check_single_signs
 from pp_topoid._identify.sample import Sample, centred
-from pp_topoid._methods.arrays import Array, entries, pairs_of
+from pp_topoid._methods.arrays import Array, entries, pairs_of, thinned
 from pp_topoid._methods.problem import Problem
 from pp_topoid._network.nets import Net
 
@@ -250,7 +250,7 @@ def _check_reciprocity(problem: Problem, sample: Sample) -> None:
     This needs no knowledge of the grid and survives shunts, taps and a drifting reference. Noise
     or an unmetered load spoils it, but no change of unit then mends it.
     """
-    rows = slice(None, None, -(-len(sample.p) // _RECIPROCITY_STEPS))
+    rows = thinned(len(sample.p), _RECIPROCITY_STEPS)
     vm, va, p, q = (each[rows] for each in (sample.vm, sample.va, sample.p, sample.q))
     read = ~np.isnan(vm + va + p + q) & (vm > 0)
     nodes = read.mean(axis=0) > 0.5

@@ -12,6 +12,11 @@ from scipy.sparse.linalg import splu
 Array = NDArray[Any]
 
 
+def thinned(count: int, most: int) -> slice:
+    """Every so many of `count` rows, so that at most `most` are left."""
+    return slice(None, None, -(-count // most))
+
+
 def incidence(pairs: Array, size: int) -> sp.csc_array:
     """Nodes by pairs: +1 at each pair's first node, -1 at its second."""
     count = len(pairs)

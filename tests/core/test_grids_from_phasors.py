@@ -104,3 +104,17 @@ def test_a_few_lines_beside_very_short_known_ones():
     net.line.loc[[1, 4, 8], "length_km"] = 0.02
     _, comparison = study(net, phasors(net, 300, FINE_PMU), {"lines": [3, 13, 14]})
     assert comparison.f1 == 1 and comparison.found.error_percent.max() < 5
+
+
+def test_a_transmission_mesh_from_coarse_phasors():
+    net = example("case14")  # its voltages vary too little to show the shunts
+    result, comparison = study(net, phasors(net, 1000, "pmu", spread=0.2))
+    assert comparison.f1 == 1 and result.branches.confident.mean() > 0.7
+
+
+def test_loads_without_reactive_power_do_not_set_the_noise_level():
+    net = example("create_kerber_landnetz_kabel_1")
+    assert not net.load.q_mvar.any()
+    measured = pt.simulate(net, 1000, noise="pmu", seed=0)
+    result, _ = study(net, measured, {"lines": net.line.index[::2]})
+    assert result.misfit < 1.3 and result.branches.confident.any()

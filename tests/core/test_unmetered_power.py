@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 import pytest
-from nets import feeder, pairs_in
+from nets import example, feeder, pairs_in
 from scenarios import (
     FORKS,
     IDLE,
@@ -66,6 +66,16 @@ def test_an_unmetered_load_at_a_junction_is_reported_and_written_back():
     comparison = pt.compare(net, pt.write_back(known, result))
     assert comparison.f1 == 1 and comparison.confident_false.empty
     assert comparison.power_flow.error_vm_pu.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "bus", "noise"), [("case30", 18, "micro_pmu"), ("case33bw", 25, None)]
+)
+def test_a_hidden_load_leaves_the_rest_of_the_grid_confident(name, bus, noise):
+    net = example(name)
+    measured = pt.simulate(net, 1000, noise=noise, seed=0)
+    result, _ = study(net, measured, {"lines": "all", "buses": [bus]})
+    assert result.branches.confident.mean() > 0.6
 
 
 def test_customers_that_the_net_does_not_list():

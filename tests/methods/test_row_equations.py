@@ -16,9 +16,10 @@ def test_the_nonnegative_minimum_is_that_of_scipy(size, seed):
     rng = np.random.default_rng(seed)
     design = (rng.normal(size=(2 * size + 3, size)) + 1) * 10 ** rng.uniform(-3, 3, size)
     target = rng.normal(size=len(design)) + design @ (rng.normal(size=size) / design.std(axis=0))
-    found = nonnegative_minimum(sp.csr_array(design.T @ design), design.T @ target)
-    assert (found >= 0).all()
-    assert np.linalg.norm(design @ found - target) == pytest.approx(nnls(design, target)[1])
+    for likely in (None, rng.random(size) < 0.5):
+        found = nonnegative_minimum(sp.csr_array(design.T @ design), design.T @ target, likely)
+        assert (found >= 0).all()
+        assert np.linalg.norm(design @ found - target) == pytest.approx(nnls(design, target)[1])
 
 
 def test_noise_in_the_voltages_shrinks_a_strong_branch_unless_it_is_taken_out():

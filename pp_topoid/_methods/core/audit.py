@@ -10,9 +10,10 @@ from scipy.special import expit
 from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.arrays import Array, pair_list
 from pp_topoid._methods.core import notes
-from pp_topoid._methods.core.driver import Solution, Solver
+from pp_topoid._methods.core.driver import Solver
 from pp_topoid._methods.core.findings import findings
 from pp_topoid._methods.core.fit.gauss_newton import Fit
+from pp_topoid._methods.core.judging import Solution, judged
 from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.periods import State, longest_state
@@ -71,7 +72,7 @@ def review(problem: Problem, spare: Mapping[Pair, complex], tolerance: float) ->
             return solver, solver.searched(records.starts(solver))
 
         solver, fit, _, on_changes = longest_state(*fitted(slice(None), []), fitted)
-        solution = solver.judged(fit)
+        solution = judged(solver, fit)
         estimate = findings(solution)
         faults = [
             *_of_wiring(solution, estimate, records, tolerance),

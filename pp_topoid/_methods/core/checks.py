@@ -5,9 +5,9 @@ from itertools import pairwise, permutations
 import numpy as np
 
 from pp_topoid._methods.arrays import Array, components
-from pp_topoid._methods.core.driver import Solution
 from pp_topoid._methods.core.fit.gauss_newton import NEARLY_RIGHT, Fit
 from pp_topoid._methods.core.fit.prior import Group
+from pp_topoid._methods.core.judging import Solution
 from pp_topoid._methods.core.model.compress import PLAIN_DISTURBANCE
 from pp_topoid._methods.core.model.layout import MESHED_FROM_KV
 from pp_topoid._methods.core.model.parameters import Family
@@ -48,10 +48,8 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
     if layout.dc:
         negative[:] = False
     elif solution.mixes_r_and_x:
-        negative, backward[:] = (
-            effective_resistance(solution.series, fit.model, impedance) < 0,
-            False,
-        )
+        negative = effective_resistance(solution.series, fit.model, impedance) < 0
+        backward[:] = False
     # In a feeder such a value is a wrong wiring's doing, and so may its neighbours be.
     odd = negative | backward | (_mean_drops(solution) > _ABSURD_DROP)
     odd &= parameters.vn_kv[pairs].max(axis=1) < MESHED_FROM_KV

@@ -1,14 +1,12 @@
 """The outer loop: convert the readings, weigh them, choose the priors, search, and again."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
 from pp_topoid._errors import NotIdentifiableError
-from pp_topoid._methods.arrays import Array, pair_set
 from pp_topoid._methods.core.fit.effort import Effort
 from pp_topoid._methods.core.fit.gauss_newton import NEARLY_RIGHT, Fit, refit
 from pp_topoid._methods.core.fit.prior import Group, Prior
@@ -18,7 +16,6 @@ from pp_topoid._methods.core.fit.shrinkage import (
     with_charging,
     with_faulty_meters,
     with_mutual_share,
-    with_usual_gains,
 )
 from pp_topoid._methods.core.model.channels import Channels
 from pp_topoid._methods.core.model.compress import formulate, without_mean
@@ -29,16 +26,8 @@ from pp_topoid._methods.core.model.series import Series
 from pp_topoid._methods.core.power_factor import mixes_r_and_x
 from pp_topoid._methods.core.refusals import check_coherence, check_variation
 from pp_topoid._methods.core.search.climb import LEAST_GAIN, Climb
-from pp_topoid._methods.core.search.sampling import (
-    NEGLIGIBLE,
-    annealed,
-    relaxed,
-    sampled,
-    two_moves_on,
-)
 from pp_topoid._methods.core.search.star_mesh import triangles
 from pp_topoid._methods.core.starts import Start, starts
-from pp_topoid._methods.core.verdict import probabilities, unexplained_nodes
 from pp_topoid._methods.problem import Problem
 
 _MOST_ROUNDS = 10
@@ -49,44 +38,16 @@ _SETTLED_PER_BRANCH = 0.02
 _NO_LACK_OF_FIT = 1.3
 # A round takes a conversion's error down to about the share of the voltage drop.
 _CONTRACTION = 0.1
-# A wiring that is better by this many nats may imply other weights.
-_NEW_WEIGHTS_FROM = 50.0
-# The last fit to exact data takes their variance as this share of the floor.
-_SHARPER = 1e-3
-_LAST_CONVERSIONS = 3
 # Beside a fit whose reduced χ² is small, a start that is this many times worse has no chance.
 _NEAR, _HOPELESS = 30.0, 100.0
 # Of the effort that is left, each start gets this share; the verdict needs the rest.
 _SHARE_PER_START = 0.45
 # Once a fit explains the readings, other starts are only tried within this share of the effort.
-_SHARE_FOR_DOUBTS = 0.2
-# Free loops seldom find a better wiring, and in a large grid they are dear.
-_SECONDS_FOR_LOOPS = 0.5
-# In nats: more than chance gains, and less than a confident branch needs.
-_RUGGED = 6.0
+SHARE_FOR_DOUBTS = 0.2
 # In nats: a sign that costs this much is hardly a line's.
 _UNPHYSICAL = 5.0
 # Loads move together if one pattern holds more than this share of their variance.
 _MOST_SHARED = 0.6
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The best grid that was found, and the probability of each of its branches."""
-
-    fit: Fit
-    noise: Noise
-    series: Series
-    probability: Array
-    stopped_early: bool
-
-    @cached_property
-    def unexplained(self) -> Array:
-        return unexplained_nodes(self.fit)
-
-    @property
-    def mixes_r_and_x(self) -> bool:
-        return self.fit.prior.ties_x and self.fit.n_branches > 0
 
 
 class Solver:
@@ -154,7 +115,7 @@ class Solver:
                         return fit
                 self.effort.allow(1.0)
                 if (
-                    self.effort.spent > _SHARE_FOR_DOUBTS * self.effort.total
+                    self.effort.spent > SHARE_FOR_DOUBTS * self.effort.total
                     and best[0].is_explained
                 ):
                     break
@@ -192,7 +153,7 @@ class Solver:
             stars = len(triangles(fit.parameters)) * hides
             loops = layout.count_loops(fit.parameters.pairs, fit.parameters.size)
             return not stars or loops - stars > layout.few_loops
-        return _has_independent_loads(fit)
+        return has_independent_loads(fit)
 
     def _beats(self, fit: Fit, other: Fit, other_noise: Noise) -> bool:
         """Both are judged with the sharper weights, since wide ones may hide a wrong wiring."""
@@ -242,7 +203,7 @@ class Solver:
                 fit, steady = self.reweighted(fit, trust_grid=stuck)
                 sharper = is_sharper(climbed, fit)
                 # Where weighing is dear, the wiring comes first.
-                dear = not round_ and self.effort.spent > _SHARE_FOR_DOUBTS * self.effort.total
+                dear = not round_ and self.effort.spent > SHARE_FOR_DOUBTS * self.effort.total
                 if steady or dear or sharper or self.effort.is_spent:
                     break
             if self.effort.is_spent:
@@ -307,71 +268,8 @@ class Solver:
         squares = np.mean((contraction * moved / np.hypot(*after.deviations)) ** 2)
         return bool(squares < _SETTLED_PER_BRANCH * after.dispersion)
 
-    def judged(self, fit: Fit) -> Solution:
-        """Looks for a better wiring further off, and then for the rivals of the best."""
-        rng, given = np.random.default_rng(0), fit
-        self.effort.allow(0.3)
-        if (wary := with_usual_gains(fit)) is not fit:
-            self.climb = Climb(loops_last=self.climb.loops_last, spent=self.climb.spent)
-            fit = self.climb.run(wary)
-        climbed = fit.score
-        self.effort.allow(_SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)
-        fit = relaxed(fit, self.climb, rng)
-        for _ in range(3):
-            self.effort.allow(0.5)
-            better = annealed(fit, self.climb, rng)
-            if not _has_independent_loads(fit):
-                better = two_moves_on(better, self.climb)
-            if better.score < fit.score - _NEW_WEIGHTS_FROM:
-                better = self.settled(
-                    better, Start(better.parameters, better.prior, True), rough=False
-                )
-            self.effort.allow(0.8)
-            fit, samples = sampled(better, self.climb, rng)
-            if fit.score > better.score - 3 or self.effort.is_spent:
-                break
-            fit = self.climb.run(fit)
-        stopped = self.effort.is_late or (self.effort.is_spent and not fit.is_explained)
-        if len(self.optima) > 1:
-            self._note_optima(fit, is_rugged=fit.score < climbed - _RUGGED)
-        self.climb.note_ties(fit)
-        probability = probabilities(fit, samples, self.climb.visited)
-        if wary is not given:
-            fit = refit(fit.changed(prior=replace(fit.prior, widths=given.prior.widths)), 4)
-            if pair_set(fit.parameters.pairs) != pair_set(given.parameters.pairs):
-                fit = choose_priors(fit)
-        fit = self._polished(fit)
-        return Solution(fit, self.noise, self.series, probability, stopped)
 
-    def _note_optima(self, fit: Fit, *, is_rugged: bool) -> None:
-        """Where the other starts ended, as rivals.
-
-        If annealing has beaten them all, a better wiring may well lie further off. Then any that
-        explains the readings counts as a near rival, whatever its score.
-        """
-        for other in self.optima:
-            trial = self.climb.fitted(fit, iter([other]), fit.score + NEGLIGIBLE)
-            if is_rugged and trial is not None and trial.is_explained:
-                self.climb.visited.append((fit.score + _RUGGED, trial.parameters))
-
-    def _polished(self, fit: Fit) -> Fit:
-        """Simulated data are more exact than any noise that a search may assume."""
-        if not self.noise.variances.is_exact or self.effort.is_late:
-            return refit(fit, 4, converged=0.01)
-        for _ in range(0 if self.series.is_exact_conversion else _LAST_CONVERSIONS):
-            fit = self.reweighted(refit(fit, 4, converged=1e-6))[0]
-        fit = refit(fit, 4, converged=1e-6)
-        model = fit.model
-        try:
-            sharp = fit.changed(model=replace(model, variance=model.variance * _SHARPER))
-            sharp = refit(choose_priors(refit(sharp, 2)), 4, converged=1e-6)
-        except LinAlgError:
-            return fit
-        holds = sharp.is_explained and not (unexplained_nodes(sharp) > unexplained_nodes(fit)).any()
-        return sharp if holds else fit
-
-
-def _has_independent_loads(fit: Fit) -> bool:
+def has_independent_loads(fit: Fit) -> bool:
     loads = fit.model.columns[fit.model.load_shape != 0, 1:]
     powers = np.linalg.svd(loads, compute_uv=False) ** 2
     return len(powers) >= len(loads) and powers.max(initial=0) <= _MOST_SHARED * powers.sum()

@@ -7,8 +7,8 @@ import numpy as np
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.core import notes
 from pp_topoid._methods.core.checks import checked
-from pp_topoid._methods.core.driver import Solution
 from pp_topoid._methods.core.fit.gauss_newton import Fit
+from pp_topoid._methods.core.judging import Solution
 from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.power_factor import effective_resistance

@@ -9,10 +9,11 @@ import numpy as np
 from pp_topoid._methods.arrays import Array, pair_list
 from pp_topoid._methods.core import notes
 from pp_topoid._methods.core.audit import recorded
-from pp_topoid._methods.core.driver import Solution, Solver
+from pp_topoid._methods.core.driver import Solver
 from pp_topoid._methods.core.findings import findings
 from pp_topoid._methods.core.fit.gauss_newton import Fit
 from pp_topoid._methods.core.fit.prior import Record
+from pp_topoid._methods.core.judging import Solution, judged
 from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.model.series import Series
 from pp_topoid._methods.core.periods import State, states, step_costs, tap_moves
@@ -55,7 +56,7 @@ def history(problem: Problem, spare: Mapping[Pair, complex]) -> History:
         found = list(states(whole, fit, fitted)) or [
             State([range(whole.problem.n_steps)], whole, fit)
         ]
-        solutions = [state.solver.judged(state.fit) for state in found]
+        solutions = [judged(state.solver, state.fit) for state in found]
         estimates = [findings(each) for each in solutions]
         stretches = _in_order(whole.series, found, solutions)
 

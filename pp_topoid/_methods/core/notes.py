@@ -3,8 +3,8 @@
 import numpy as np
 
 from pp_topoid._errors import listed
-from pp_topoid._methods.core.driver import Solution
 from pp_topoid._methods.core.fit.prior import Group
+from pp_topoid._methods.core.judging import Solution
 from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.compress import PLAIN_DISTURBANCE
 from pp_topoid._methods.core.model.parameters import Family

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thinned
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.likelihood import Model
 from pp_topoid._methods.core.model.noise import Noise
@@ -21,7 +21,7 @@ def mixes_r_and_x(series: Series, layout: Layout, noise: Noise) -> bool:
     loads = channels.is_load(layout)
     if layout.dc or channels.has_angle.any() or not loads.any():
         return False
-    steps = slice(None, None, moments.count // _SAMPLED_STEPS + 1)
+    steps = thinned(moments.count, _SAMPLED_STEPS)
     columns = np.unique(channels.column[channels.sensor[loads]])
     p, q = (np.nan_to_num(each[steps][:, columns]) for each in (series.problem.p, series.problem.q))
     left = q - p * np.vdot(p, q) / np.vdot(p, p) if p.any() else q

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_topoid._errors import NotIdentifiableError
-from pp_topoid._methods.arrays import Array, components, pairs_of
+from pp_topoid._methods.arrays import Array, components, pairs_of, thinned
 from pp_topoid._methods.core.model.channels import draws_power
 from pp_topoid._methods.core.model.layout import PHASE_TURNS, Layout
 from pp_topoid._methods.problem import Problem
@@ -67,7 +67,7 @@ def _sources(problem: Problem, known_pairs: Array) -> Array:
         part = np.zeros(problem.size, np.int64)
     else:
         part = components(np.r_[known_pairs, np.argwhere(problem.allowed)], problem.size)
-    steps = slice(None, None, -(-problem.n_steps // _SAMPLED_STEPS))
+    steps = thinned(problem.n_steps, _SAMPLED_STEPS)
     fed = np.bincount(problem.column_nodes, np.nansum(problem.p[steps], axis=0), problem.size)
     lacking = np.setdiff1d(part, part[problem.slacks])
     others = [np.argmax(np.where(part == each, fed, -np.inf)) for each in lacking]
@@ -78,7 +78,7 @@ def _draws_like_a_shunt(problem: Problem) -> Array:
     """Nodes whose power varies no more than with the square of their voltage."""
     if problem.phases is not None or problem.n_steps < 4:
         return np.zeros(problem.size, bool)
-    steps = slice(None, None, -(-problem.n_steps // _SAMPLED_STEPS))
+    steps = thinned(problem.n_steps, _SAMPLED_STEPS)
     admittance = np.ma.masked_invalid(
         (problem.p[steps] + 1j * problem.q[steps]) * problem.vm[steps] ** -2.0
     )

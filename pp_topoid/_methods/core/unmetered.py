@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_topoid._methods.arrays import Array, thin_svd
-from pp_topoid._methods.core.driver import Solution
+from pp_topoid._methods.core.judging import Solution
 from pp_topoid._methods.core.model.compress import PLAIN_DISTURBANCE
 from pp_topoid._methods.core.model.likelihood import Point
 from pp_topoid._methods.core.model.parameters import Family

@@ -7,6 +7,7 @@ from pp_topoid._methods.core.driver import Solver
 from pp_topoid._methods.core.findings import findings
 from pp_topoid._methods.core.fit.gauss_newton import Fit
 from pp_topoid._methods.core.fit.prior import Prior
+from pp_topoid._methods.core.judging import judged
 from pp_topoid._methods.core.model.layout import MESHED_FROM_KV, Layout
 from pp_topoid._methods.core.periods import State, longest_state
 from pp_topoid._methods.core.phases import check_balanced
@@ -40,4 +41,4 @@ def as_a_whole(problem: Problem, assumed: Assumptions) -> tuple[Estimate, Array 
     is_feeder = problem.vn_kv[problem.metered].max() < MESHED_FROM_KV and not assumed.dc
     if problem.phases is None and is_feeder and not solver.is_convincing(fit):
         check_balanced(problem)
-    return findings(solver.judged(fit)).noted(*notes), steps
+    return findings(judged(solver, fit)).noted(*notes), steps

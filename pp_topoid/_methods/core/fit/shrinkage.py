@@ -46,6 +46,9 @@ _MOST_PASSES = 20
 # old misfit hid.
 _SHARPER_BY, _PLAIN_MISFIT = 5.0, 1.5
 _FEW, _MOST_OUTLIERS_AT_ONCE = 5, 24
+# Beside a large misfit the evidence is rough. Shunts, which any grid has, then go before faults.
+# But a few faults go before a group, which takes up more of anything else that is off.
+_SHUNTS_FIRST, _FEW_FAULTS_FIRST = 0.8, 2.0
 # The two parts of a voltage sensor's error. Either alone explains little where both are present.
 _PHASOR_ERROR = Group.VOLTAGE_GAIN, Group.ANGLE_OFFSET
 # The deviations of that error in instrument transformers, from class 0.5 to class 0.1.
@@ -103,11 +106,10 @@ def choose_priors(fit: Fit, *, cautious: bool = False) -> Fit:
     """
     before, sharper, may_retune = fit, False, True
     for _ in range(0 if fit.effort.is_overdrawn else _MOST_PASSES):
-        ways = [partial(_retuned, fit)] * may_retune
+        retune = [partial(_retuned, fit)] if may_retune else []
+        extend = [partial(_extended, fit, cautious, faults=not sharper)]
         # Beside a large misfit, everything that is in use looks needless.
-        ways.insert(
-            0 if fit.dispersion > 2 else 1, partial(_extended, fit, cautious, faults=not sharper)
-        )
+        ways = extend + retune if fit.dispersion > 2 else retune + extend
         if (changed := next(filter(None, (way() for way in ways)), None)) is None:
             break
         fit.release()
@@ -313,13 +315,15 @@ def _extended(fit: Fit, cautious: bool, *, faults: bool) -> Fit | None:
     is_off = fit.dispersion > 2
     if cautious and is_off and max(total, offer.evidence) < _TELLING_SHARE * fit.excess:
         return None
-    # Beside a large misfit the evidence is rough. Shunts, which any grid has, then go before
-    # faults. But a few faults go before a group, which takes up more of anything else that is off.
     added = sum(
         flags.sum() - fit.parameters.outlying[each].sum() for each, flags in outlying.items()
     )
     is_shunt = not fit.prior.records and any(each.family is Family.SHUNT for each in offer.groups)
-    handicap = 1.0 if not is_off else 0.8 if is_shunt else 2.0 if added <= _FEW else 1.0
+    handicap = 1.0
+    if is_off and is_shunt:
+        handicap = _SHUNTS_FIRST
+    elif is_off and added <= _FEW:
+        handicap = _FEW_FAULTS_FIRST
     if offer.evidence - _TO_ADD > handicap * total:
         return offer.taken(fit)
     return fit.changed(replace(fit.parameters, outlying=outlying)) if total else None
@@ -378,7 +382,8 @@ def _standing_out(
     )
     information, gradient = information * np.outer(parts, parts), gradient * parts
     sizes = np.array([fit.prior.fault_size(each[1], fit.model) for each in singles])
-    prices = np.array([_outlier_prices(fit, each[1])[each[2]] for each in singles])
+    by_family = {family: _outlier_prices(fit, family) for family in {each[1] for each in singles}}
+    prices = np.array([by_family[family][at] for _, family, at, _ in singles])
     total, left = 0.0, np.ones(len(singles), bool)
     while left.any():
         evidence = _evidence(gradient.reshape(-1, 2), _diagonal_blocks(information), sizes) - prices

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thinned
 
 # Gaussian noise passes this many standard deviations once in 1e10 readings.
 _OUTLIER_LIMIT = 6.5
@@ -27,12 +27,12 @@ def repair_without_model(
 
     It only rejects voltages: a load's sudden peak looks no different from a wrong reading.
     """
-    sample: Array | slice = _sampled(len(values))
+    sample: Array | slice = thinned(len(values), _SAMPLED_STEPS)
     if missing.any():
         # Filling a long outage from its own filled steps would converge too slowly.
         whole = np.flatnonzero(~missing[:, missing.mean(axis=0) > _LONG_OUTAGE].any(axis=1))
         if len(whole) > _LONG_OUTAGE * len(values):
-            sample = whole[_sampled(len(whole))]
+            sample = whole[thinned(len(whole), _SAMPLED_STEPS)]
         present = ~missing[sample]
         mean = values[sample].sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
         np.copyto(values, mean, where=missing)
@@ -90,7 +90,7 @@ def repair(
     Args:
         whitening: Turns a step's channels into residuals that are independent and of one size.
     """
-    sample = _sampled(len(values))
+    sample = thinned(len(values), _SAMPLED_STEPS)
     usual = values[sample]
     centre, present = usual.mean(axis=0), ~missing[sample]
     spread = ((usual - centre) ** 2).sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
@@ -159,7 +159,3 @@ def repair(
     outliers[:, lasting] = False
     outliers &= ~missing
     return covariance
-
-
-def _sampled(n_steps: int) -> slice:
-    return slice(None, None, -(-n_steps // _SAMPLED_STEPS))

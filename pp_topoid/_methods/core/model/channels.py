@@ -94,6 +94,10 @@ class Channels:
     def __len__(self) -> int:
         return len(self.sensor)
 
+    def of_other_part(self, values: Array) -> Array:
+        """For each channel, the value of its sensor's other channel; 0 if there is none."""
+        return np.bincount(self.sensor, values)[self.sensor] - values
+
     @cached_property
     def n_effects(self) -> int:
         return int(np.count_nonzero(self.kind[self.sensor] != Kind.INJECTION))

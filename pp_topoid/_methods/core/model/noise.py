@@ -96,7 +96,7 @@ def shapes(series: Series) -> Array:
     angle = channels.is_voltage & ((channels.part == 1) | series.dc)
     result = np.array([channels.is_voltage & ~angle, angle, squares * power, power])
     # A meter's error in Q does not vanish with Q: some of its error in P leaks across, and back.
-    result[2] += _LEAK * (np.bincount(channels.sensor, squares)[channels.sensor] - squares) * power
+    result[2] += _LEAK * channels.of_other_part(squares) * power
     if (summed := series.problem.summed) is not None:
         injected = slice(channels.n_effects, None)
         result[2, injected] *= summed[
@@ -106,9 +106,8 @@ def shapes(series: Series) -> Array:
         # A current is a power over a voltage, so it has the relative error of both.
         # Its mean's share is in `crosstalk`, if the voltage is a channel.
         squares = squares - (crosstalk(series) ** 2).sum(axis=1).astype(bool) * moments.mean**2
-        other = np.bincount(channels.sensor, squares)[channels.sensor] - squares
         result[0] += squares.clip(0) * power
-        result[1] += other.clip(0) * power * channels.has_angle.any()
+        result[1] += channels.of_other_part(squares).clip(0) * power * channels.has_angle.any()
     return result
 
 
@@ -119,8 +118,7 @@ def _is_bounded(series: Series) -> Array:
     cancels between the currents that were computed with it.
     """
     channels, squares = series.channels, series.moments.squares
-    other = np.bincount(channels.sensor, squares)[channels.sensor] - squares
-    return ~channels.is_voltage & (squares < _LEAK * other)
+    return ~channels.is_voltage & (squares < _LEAK * channels.of_other_part(squares))
 
 
 def crosstalk(series: Series) -> sp.csr_array:
@@ -303,9 +301,8 @@ class _Spectrum(NamedTuple):
         powers, axes = eigh(whitened, check_finite=False, driver="evd")
         powers, rows = np.maximum(powers, 0), point.n_equations
         if bounded is not None and bounded.any():
-            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ point.model.variance[
-                bounded
-            ]
+            variance = point.model.variance[bounded]
+            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ variance
             overstated = (share > 0.5) & (powers < 0.5)
             if overstated.sum() < rows:
                 powers, axes = powers[~overstated], axes[:, ~overstated]
@@ -337,9 +334,9 @@ def _at_full_strength(
     # With angles a current has two parts, of which one may have been explained away.
     count = len(powers) + len(powers) % 2 * point.model.channels.has_angle.any()
     sizes, strongest = (each[..., -count:] for each in eigh(whitened, driver="evd"))
-    # The direction of a weak one is itself vague.
-    inside = ((strongest.T @ axes) ** 2).sum(axis=0)
-    if inside.min() > 0.5 and np.average(inside, weights=powers) > _SAME_DIRECTION:
+    # Along each axis one unit of the variance is the meters' noise, which may point anywhere.
+    inside, excess = powers * ((strongest.T @ axes) ** 2).sum(axis=0), powers - spectrum.level
+    if (inside > 0.5 * excess).all() and inside.sum() > _SAME_DIRECTION * excess.sum():
         return strongest, np.maximum(sizes, spectrum.level)
     sizes, mixes = eigh(axes.T @ whitened @ axes)
     return axes @ mixes, np.maximum(sizes, powers)

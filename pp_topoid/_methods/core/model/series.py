@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.arrays import Array, thinned
 from pp_topoid._methods.core.model import bad_data
 from pp_topoid._methods.core.model.channels import Channels, Kind
 from pp_topoid._methods.core.model.likelihood import Point
@@ -82,7 +82,7 @@ class Series:
 
     def _typical_readings(self) -> Array:
         """Magnitude, angle, P and Q by sensor, as stand-ins until a fit gives better ones."""
-        steps = slice(None, None, -(-self.problem.n_steps // _LEAST_BLOCK_STEPS))
+        steps = thinned(self.problem.n_steps, _LEAST_BLOCK_STEPS)
         raw = np.array(self._raw(steps)).swapaxes(1, 2)
         count = (~np.isnan(raw)).sum(axis=1)
         self._is_read = count[..., None] > 0
@@ -106,9 +106,7 @@ class Series:
     @cached_property
     def is_constant(self) -> Array:
         """By channel: currents whose meter repeats one P and one Q."""
-        powers = np.array(
-            self._raw(slice(None, None, -(-len(self.values) // _LEAST_BLOCK_STEPS)))[2:]
-        )
+        powers = np.array(self._raw(thinned(len(self.values), _LEAST_BLOCK_STEPS))[2:])
         varies = (np.fmax.reduce(powers, axis=2) > np.fmin.reduce(powers, axis=2)).any(axis=0)
         return ~varies[self.channels.sensor] & ~self.channels.is_voltage
 

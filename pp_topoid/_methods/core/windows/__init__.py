@@ -14,6 +14,7 @@ from pp_topoid._errors import NotIdentifiableError
 from pp_topoid._methods.core.driver import Solver
 from pp_topoid._methods.core.findings import findings
 from pp_topoid._methods.core.fit.prior import Prior
+from pp_topoid._methods.core.judging import judged
 from pp_topoid._methods.core.starts import start_from
 from pp_topoid._methods.core.whole import Assumptions
 from pp_topoid._methods.core.windows.cutting import Window, windows_of
@@ -62,6 +63,6 @@ def _solved(window: Window, assumed: Assumptions, ends: float) -> Estimate | Non
             solver = Solver(problem, assumed.layout(problem), Prior(radial=assumed.radial))
             solver.effort.total *= 1.0 if window.is_radial else _MESH_EFFORT
             given = start_from(solver.first_model, solver.prior, window.pairs, window.admittance)
-            return findings(solver.judged(solver.searched(given)))
+            return findings(judged(solver, solver.searched(given)))
     except (NotIdentifiableError, np.linalg.LinAlgError):
         return None

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from pp_topoid._methods.arrays import Array, entries, laplacian
+from pp_topoid._methods.arrays import Array, entries, laplacian, thinned
 from pp_topoid._methods.core.model.bridges import Bridges
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.windows.sketch import Sketch
@@ -105,7 +105,7 @@ def _with_margin(graph: nx.Graph, layout: Layout, part: list[int]) -> Cut:
 
 
 def _mean_squares(*tables: Array) -> Array:
-    steps = slice(None, None, len(tables[0]) // _SAMPLED_STEPS + 1)
+    steps = thinned(len(tables[0]), _SAMPLED_STEPS)
     return np.array([np.mean(np.nan_to_num(each[steps]) ** 2, axis=0) for each in tables])
 
 
@@ -124,13 +124,8 @@ class _Outside:
         self.far = np.where(bridges.sums_beyond(unread.astype(int)) == 0, bridges.far, -1)
         # A sum holds only for a plain tree. In a mesh a sketched bridge is too often in a loop.
         inner = (self.far < 0) | (layout.vn_kv[self.pairs[:, 0]] != layout.vn_kv[self.pairs[:, 1]])
-        self.far[
-            inner
-            | (
-                bridges.sums_beyond(np.bincount(self.pairs[inner].ravel(), minlength=layout.size))
-                > 0
-            )
-        ] = -1
+        ends = np.bincount(self.pairs[inner].ravel(), minlength=layout.size)
+        self.far[inner | (bridges.sums_beyond(ends) > 0)] = -1
         if not sketch.is_radial:
             self.far[:] = -1
         self.squares = _mean_squares(problem.p, problem.q)
@@ -167,23 +162,19 @@ class _Outside:
         part = self.problem.restricted(cut.nodes)
         p, q, sources = part.p.copy(), part.q.copy(), set()
         diagonal, squares = np.zeros(part.size, complex), self.squares[:, cut.nodes]
+        known = self.problem.known_dc if self.layout.dc else self.problem.known
         # A part that leads back into the window carries what the window is yet to decide.
         returns = self.bridges.sums_beyond((place >= 0).astype(int)) > 0
         for edge in np.flatnonzero((place[self.pairs] >= 0).sum(axis=1) == 1).tolist():
             inner, outer = sorted(self.pairs[edge].tolist(), key=lambda node: place[node] < 0)
             node = place[inner]
-            diagonal[node] += (self.problem.known_dc if self.layout.dc else self.problem.known)[
-                inner, outer
-            ]
+            diagonal[node] += known[inner, outer]
             if self.far[edge] == outer and not returns[edge] and inner not in self.layout.sources:
                 metered = self.layout.metered[inner]
                 squares[:, node] += self.squares_beyond[:, edge]
-                p[:, node] = (p[:, node] if metered else np.nan_to_num(p[:, node])) + self.arriving[
-                    edge
-                ].real
-                q[:, node] = (q[:, node] if metered else np.nan_to_num(q[:, node])) + self.arriving[
-                    edge
-                ].imag
+                for table, added in ((p, self.arriving[edge].real), (q, self.arriving[edge].imag)):
+                    own = table[:, node]
+                    table[:, node] = added + (own if metered else np.nan_to_num(own))
             else:
                 sources.add(node)
         ends = place[self.sketch.close]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_topoid._methods.arrays import Array, pair_set
+from pp_topoid._methods.arrays import Array, pair_set, thinned
 from pp_topoid._methods.core.model.bridges import Bridges
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.noise import FLOOR
@@ -79,7 +79,7 @@ class Sketch:
 def _phasors(problem: Problem, layout: Layout) -> NodePhasors:
     """With the steps themselves as columns, less their mean; a gap is taken as the mean."""
     count = min(_MOST_STEPS, _MOST_READINGS // problem.size)
-    part = problem.during(slice(None, None, int(-(-problem.n_steps // count))))
+    part = problem.during(thinned(problem.n_steps, int(count)))
     has_voltage = part.has("va" if layout.dc else "vm")
     complete = bool(part.has("va")[has_voltage].all())
     if layout.dc:
