@@ -113,9 +113,10 @@ def _cuts(series: Series, fit: Fit) -> list[int]:
         return []
     axes = thin_svd(whitening @ series.moments.scatter @ whitening.T)[0][:, :_COMPONENTS]
     scores = series.values @ (axes.T @ whitening).T
-    scores = (scores - scores.mean(axis=0)) / (
-        np.median(abs(np.diff(scores, axis=0)), axis=0) + 1e-300
-    )
+    # A jump shows best in the mix of them that changes least from step to step.
+    scores = (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-300)
+    scores = scores @ thin_svd(np.diff(scores, axis=0).T)[0]
+    scores /= np.median(abs(np.diff(scores, axis=0)), axis=0) + 1e-300
     sums = np.cumsum(np.pad(scores, ((1, 0), (0, 0))), axis=0)
     at = np.arange(_WINDOW, count - _WINDOW + 1)
     jumps = (sums[at + _WINDOW] - 2 * sums[at] + sums[at - _WINDOW]) ** 2
