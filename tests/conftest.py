@@ -23,7 +23,6 @@ settings.load_profile("seeded")
 
 # Tests that show a known fault. They run, and `--runxfail` makes them fail. Delete a mended one.
 KNOWN_FAULTS = {
-    "test_meters_without_labels[no source]": "the trunk swings between rounds, and may be lost",
     "test_the_gain_of_a_move_back_to_the_best_grid[LINK-OPEN-phasors]": "the gain is underrated",
     "test_the_net_solves_to_the_same_voltages[impedance]": "power gains stand in for the asymmetry",
 }

@@ -69,7 +69,13 @@ def test_an_unmetered_load_at_a_junction_is_reported_and_written_back():
 
 
 @pytest.mark.parametrize(
-    ("name", "bus", "noise"), [("case30", 18, "micro_pmu"), ("case33bw", 25, None)]
+    ("name", "bus", "noise"),
+    [
+        ("case30", 18, "micro_pmu"),
+        ("case30", 15, None),
+        ("case39", 7, None),
+        ("case33bw", 25, None),
+    ],
 )
 def test_a_hidden_load_leaves_the_rest_of_the_grid_confident(name, bus, noise):
     net = example(name)

@@ -13,6 +13,9 @@ from pp_topoid._methods.core.model.series import Series
 
 # A disturbance of this variance, over the meters' noise, is no chance.
 PLAIN_DISTURBANCE = 2.0
+# A disturbance's direction comes from the last fit. Weights of a larger ratio than this, along and
+# across it, would hold the next fit to that one's errors.
+_MOST_CONTRAST = 1e6
 # An unmetered load's mean is about this many times its standard deviation.
 _MEAN_PER_DEVIATION = 3.0
 # With fewer columns than this, the variation alone says too little.
@@ -37,7 +40,7 @@ def formulate(layout: Layout, series: Series, noise: Noise) -> Model:
     one, those two columns count only as much as that leaves of them.
     """
     moments, channels = series.moments, series.channels
-    variance = channel_variances(series, noise.variances)
+    variance = channel_variances(series, noise.variances) * max(noise.strongest / _MOST_CONTRAST, 1)
     scatter, special = moments.scatter, [moments.mean * moments.mean_weight * moments.count**0.5]
     at_source, is_load = channels.at_source(layout), channels.is_load(layout)
     if noise.strongest > PLAIN_DISTURBANCE:

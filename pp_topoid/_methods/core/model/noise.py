@@ -60,6 +60,8 @@ _LEAST_SPARE_STEPS = 20
 _LEAK = 0.1**2
 # As a share of the residuals, and as a squared cosine.
 _FEW_DISTURBANCES, _SAME_DIRECTION = 0.4, 0.9
+# An imbalance of this variance, over the meters' noise, is mostly a current that nobody reads.
+_PLAIN_IMBALANCE = 10.0
 _GUESS_NEIGHBOURS = 8
 _MOST_LAGS = 16
 _FILTER_STEPS = 4000
@@ -254,6 +256,11 @@ def estimate_noise(
         spectrum = _Spectrum.of(here, scatter, spare, least_level=1.0)
         if spectrum.bulk == len(spectrum.powers) or len(point.model.layout.sources) > 1:
             break
+    # Exact powers of generators can give an unmetered load away whole, but it stays in the balance.
+    if spectrum.bulk == len(spectrum.powers) and (trust_grid or last.strongest > 0):
+        following = _following_the_imbalance(series, here)
+        if following is not None:
+            spectrum = _Spectrum.of(here, following, freedom, least_level=1.0)
     axes, powers = _at_full_strength(spectrum, here, moments.scatter, freedom)
     excess = powers - spectrum.level
     pattern = here.factor @ (axes * np.sqrt(excess))
@@ -380,6 +387,22 @@ def _imbalance(series: Series, point: Point, shape: Array) -> float:
     rows, moments = point.operator[series.channels.n_effects :], series.moments
     left = np.vecdot(rows @ moments.scatter, rows) / moments.count
     return float(np.min(left / (rows**2 @ shape + 1e-300)))
+
+
+def _following_the_imbalance(series: Series, point: Point) -> Array | None:
+    """The scatter that goes with the sources' balance, if that is plainly off.
+
+    Any wiring conserves the current, so a wrong one has no part in this.
+    """
+    rows, moments = point.operator[series.channels.n_effects :], series.moments
+    if len(series.channels.free) or not len(rows):
+        return None
+    shared = rows @ moments.scatter
+    imbalance = shared @ rows.T
+    noise = moments.count * (rows**2 @ point.model.variance).sum()
+    if imbalance.trace() < _PLAIN_IMBALANCE * noise:
+        return None
+    return shared.T @ _regression(imbalance)[0] @ shared
 
 
 def _beyond_the_powers(series: Series, point: Point, *, with_sources: bool) -> tuple[Array, float]:
