@@ -5,6 +5,7 @@ a problem of its own for the core, and answers for the branches at its own nodes
 """
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +18,9 @@ from pp_topoid._methods.core.fit.prior import Prior
 from pp_topoid._methods.core.judging import judged
 from pp_topoid._methods.core.starts import start_from
 from pp_topoid._methods.core.whole import Assumptions
-from pp_topoid._methods.core.windows.cutting import Window, windows_of
+from pp_topoid._methods.core.windows.cutting import Cut, Window, badly_cut, windows_of
 from pp_topoid._methods.core.windows.sketch import Sketch
-from pp_topoid._methods.core.windows.stitching import stitched
+from pp_topoid._methods.core.windows.stitching import Answer, stitched, superseded
 from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 from pp_topoid._methods.threads import blas_threads_for, workers
@@ -29,6 +30,8 @@ from pp_topoid._methods.threads import blas_threads_for, workers
 _MOST_WITH_ANGLES, _MOST_WITHOUT = 150, 320
 # A window of a mesh starts nearly right. If not, a branch leads out, and no search helps.
 _MESH_EFFORT = 0.5
+# Each repeat of the windows around the sketch's mistakes leaves a fraction of them.
+_MOST_REPEATS = 2
 
 
 def is_large(problem: Problem, *, dc: bool) -> bool:
@@ -41,7 +44,22 @@ def is_large(problem: Problem, *, dc: bool) -> bool:
 def in_windows(problem: Problem, assumed: Assumptions) -> Estimate:
     layout = assumed.layout(problem)
     sketch = Sketch.of(problem, layout)
-    cuts, windows = windows_of(problem, layout, sketch)
+    answers = _answers(problem, assumed, *windows_of(problem, layout, sketch))
+    estimate = stitched(problem, layout, sketch, answers)
+    for _ in range(_MOST_REPEATS if sketch.is_radial else 0):
+        again = badly_cut(layout, estimate, [cut for cut, _ in answers])
+        if not again.any() or time.monotonic() > problem.deadline:
+            break
+        sketch = sketch.following(problem, layout, estimate)
+        later = _answers(problem, assumed, *windows_of(problem, layout, sketch, again))
+        answers = superseded(answers, later)
+        estimate = stitched(problem, layout, sketch, answers)
+    return estimate
+
+
+def _answers(
+    problem: Problem, assumed: Assumptions, cuts: list[Cut], windows: Iterator[Window]
+) -> list[Answer]:
     # The clock of a deadline is this machine's own.
     ends = time.time() + problem.deadline - time.monotonic()
     answers = []
@@ -49,7 +67,7 @@ def in_windows(problem: Problem, assumed: Assumptions) -> Estimate:
     for answer in parallel(delayed(_solved)(window, assumed, ends) for window in windows):
         answers.append(answer)
         problem.advance(len(answers) / len(cuts))
-    return stitched(problem, layout, sketch, list(zip(cuts, answers, strict=True)))
+    return list(zip(cuts, answers, strict=True))
 
 
 def _solved(window: Window, assumed: Assumptions, ends: float) -> Estimate | None:

@@ -16,6 +16,7 @@ from pp_topoid._methods.arrays import Array, entries, laplacian, thinned
 from pp_topoid._methods.core.model.bridges import Bridges
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.windows.sketch import Sketch
+from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 
 # Nodes that a window answers for. Its cost grows with the cube of this, its margin's share falls.
@@ -45,14 +46,18 @@ class Window(NamedTuple):
 
 
 def windows_of(
-    problem: Problem, layout: Layout, sketch: Sketch
+    problem: Problem, layout: Layout, sketch: Sketch, active: Array | None = None
 ) -> tuple[list[Cut], Iterator[Window]]:
-    """The windows are made one at a time, since each holds a copy of its readings."""
+    """For the `active` nodes, or else for all that may have a new branch.
+
+    The windows are made one at a time, since each holds a copy of its readings.
+    """
     graph = nx.Graph()
     graph.add_nodes_from(range(layout.size))
     graph.add_edges_from(np.r_[layout.known_pairs, sketch.pairs, sketch.close].tolist())
-    active = sketch.suspect.copy()
-    active[sketch.pairs] = True
+    if active is None:
+        active = sketch.suspect.copy()
+        active[sketch.pairs] = True
     whole_feeders = sketch.is_radial and not (layout.dc or problem.has("va").any())
     parts = _parts(
         graph, layout, active, _OWN_NODES if sketch.is_radial else _OWN_IN_MESH, whole_feeders
@@ -60,6 +65,24 @@ def windows_of(
     cuts = [_with_margin(graph, layout, part) for part in parts]
     outside = _Outside(problem, layout, sketch)
     return cuts, map(outside.window, cuts)
+
+
+def badly_cut(layout: Layout, estimate: Estimate, cuts: list[Cut]) -> Array:
+    """Nodes in doubt whose window lacked a node that has turned out to be near, and those near.
+
+    The sketch was wrong there, so the true branch may be one that no window could offer.
+    """
+    graph = nx.Graph(np.r_[layout.known_pairs, estimate.pairs].tolist())
+    graph.add_nodes_from(range(layout.size))
+    sources, again = set(layout.sources.tolist()), np.zeros(layout.size, bool)
+    for cut in cuts:
+        inside = set(cut.nodes.tolist())
+        for node in estimate.unresolved.keys() & set(cut.nodes[cut.own].tolist()) - sources:
+            near = {node, *graph[node]}
+            near |= {other for each in near - sources for other in graph[each]}
+            if not (listed := {each for each in near if each < layout.size}) <= inside:
+                again[list(listed - sources)] = True
+    return again
 
 
 def _parts(

@@ -10,7 +10,13 @@ from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.noise import FLOOR
 from pp_topoid._methods.core.starts.convex import convex_start
 from pp_topoid._methods.core.starts.phasors import NodePhasors
-from pp_topoid._methods.core.starts.trees import completed, impedance_by_flow, peeled_pairs
+from pp_topoid._methods.core.starts.trees import (
+    completed,
+    impedance_by_flow,
+    peeled_pairs,
+    without_loops,
+)
+from pp_topoid._methods.estimate import Estimate
 from pp_topoid._methods.problem import Problem
 
 # The sketch looks at no more readings of one quantity than this.
@@ -74,6 +80,14 @@ class Sketch:
             np.r_[close, suspects],
             False,
         )
+
+    def following(self, problem: Problem, layout: Layout, estimate: Estimate) -> "Sketch":
+        """The tree of the estimate's most probable branches, with its own where those leave gaps."""
+        assert estimate.probability is not None
+        found = estimate.pairs[np.argsort(-estimate.probability, kind="stable")]
+        pairs = without_loops(layout, np.r_[found[found.max(axis=1) < layout.size], self.pairs])
+        impedance = _tree_values(layout, _phasors(problem, layout), pairs)[0]
+        return replace(self, pairs=pairs, admittance=1 / impedance)
 
 
 def _phasors(problem: Problem, layout: Layout) -> NodePhasors:

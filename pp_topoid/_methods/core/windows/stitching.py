@@ -17,10 +17,18 @@ _UNSETTLED = "the part of the grid around it could not be settled"
 _DISPUTED = 0.5
 _MOST_NOTES = 8
 
+Answer = tuple[Cut, Estimate | None]
 
-def stitched(
-    problem: Problem, layout: Layout, sketch: Sketch, answers: list[tuple[Cut, Estimate | None]]
-) -> Estimate:
+
+def superseded(earlier: list[Answer], later: list[Answer]) -> list[Answer]:
+    """Each node with the last window that has answered for it."""
+    later = [(cut, each) for cut, each in later if each is not None]
+    taken = [node for cut, _ in later for node in cut.nodes[cut.own].tolist()]
+    left = [(cut._replace(own=cut.own & ~np.isin(cut.nodes, taken)), each) for cut, each in earlier]
+    return [(cut, each) for cut, each in left if cut.own.any()] + later
+
+
+def stitched(problem: Problem, layout: Layout, sketch: Sketch, answers: list[Answer]) -> Estimate:
     solved = [(cut, each) for cut, each in answers if each is not None]
     parts, unresolved, loads = [], {}, {}
     levels: list[float] = []
@@ -137,7 +145,7 @@ def _filling(
     layout: Layout,
     sketch: Sketch,
     parts: list[Estimate],
-    answers: list[tuple[Cut, Estimate | None]],
+    answers: list[Answer],
 ) -> Estimate:
     """The sketch's branches where a window gave no answer, or the answers leave a gap."""
     unanswered = np.zeros(layout.size, bool)
@@ -163,7 +171,7 @@ def _filling(
     )
 
 
-def _notes(answers: list[tuple[Cut, Estimate | None]]) -> list[str]:
+def _notes(answers: list[Answer]) -> list[str]:
     """One of each kind, which its first words tell."""
     by_kind = {note[:24]: note for _, each in answers if each is not None for note in each.notes}
     if len(answers) == 1 and answers[0][1] is not None:
