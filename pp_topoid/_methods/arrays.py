@@ -87,6 +87,8 @@ def eliminate(matrix: sp.sparray, kept: Array) -> sp.csr_array:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """LAPACK's fast driver fails to converge on a few finite matrices; the slow one does not."""
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("The matrix is not finite.")
     try:
         return svd(matrix, full_matrices=False, check_finite=False)
     except np.linalg.LinAlgError:

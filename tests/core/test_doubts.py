@@ -161,3 +161,21 @@ def test_a_wrong_time_limit_is_refused(limit):
     net = feeder(TREE)
     with pytest.raises(pt.InputError, match="time_limit_s"):
         study(net, magnitudes(net, 20), time_limit_s=limit)
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "seed"),
+    [
+        ("create_kerber_landnetz_kabel_1", [1, 2, 4, 5, 7, 9, 10, 13], 7),
+        (
+            "create_synthetic_voltage_control_lv_network",
+            [0, 3, 5, 6, 7, 10, 12, 13, 14, 16, 18, 23],
+            3,
+        ),
+    ],
+    ids=["a disturbance", "a meter's fault"],
+)
+def test_nothing_else_stands_in_for_a_wrong_branch_beside_flow_meters(name, lines, seed):
+    net = example(name)
+    _, comparison = study(net, pt.simulate(net, 1000, noise="pmu", seed=seed), {"lines": lines})
+    assert comparison.f1 == 1

@@ -19,6 +19,7 @@ from pp_topoid._methods.core.search.sampling import (
     relaxed,
     sampled,
     two_moves_on,
+    without_faults,
 )
 from pp_topoid._methods.core.starts import Start
 from pp_topoid._methods.core.verdict import probabilities, unexplained_nodes
@@ -62,7 +63,7 @@ def judged(solver: Solver, fit: Fit) -> Solution:
         fit = solver.climb.run(wary)
     climbed = fit.score
     solver.effort.allow(SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)
-    fit = relaxed(fit, solver.climb, rng)
+    fit = relaxed(without_faults(fit, solver.climb), solver.climb, rng)
     for _ in range(3):
         solver.effort.allow(0.5)
         better = annealed(fit, solver.climb, rng)

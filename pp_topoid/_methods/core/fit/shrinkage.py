@@ -94,7 +94,7 @@ class _Spectrum(NamedTuple):
         widths = np.geomspace(min(0.01 * finest, widest), widest, 80)
         evidence = told.evidence(widths)
         # The widest that is about as good guards against a few large values.
-        width = float(widths[evidence > evidence.max() - 0.5][-1])
+        width = float(widths[evidence >= evidence.max() - 0.5][-1])
         width = max(width, prior.least_widths.get(self.groups[0], 0.0))
         return _Offer(float(evidence.max()), self.groups, width)
 

@@ -62,6 +62,8 @@ _LEAK = 0.1**2
 _FEW_DISTURBANCES, _SAME_DIRECTION = 0.4, 0.9
 # An imbalance of this variance, over the meters' noise, is mostly a current that nobody reads.
 _PLAIN_IMBALANCE = 10.0
+# A disturbance must exceed this many times the deviation that the powers' noise leaves of a misfit.
+_TRACE_MARGIN = 2.0
 _GUESS_NEIGHBOURS = 8
 _MOST_LAGS = 16
 _FILTER_STEPS = 4000
@@ -250,19 +252,25 @@ def estimate_noise(
     # The sources' voltages drive currents through shunts and between each other. But a single one
     # also sags with an unmetered load, and would explain part of that away.
     for with_sources in (True, False):
-        scatter, spare = _beyond_the_powers(series, point, with_sources=with_sources)
+        scatter, spare, slopes = _beyond_the_powers(series, point, with_sources=with_sources)
         if spare < max(_LEAST_SPARE_STEPS, moments.count / 4):
             scatter, spare = moments.scatter * (trust_grid or last.strongest > 0), freedom
         spectrum = _Spectrum.of(here, scatter, spare, least_level=1.0)
         if spectrum.bulk == len(spectrum.powers) or len(point.model.layout.sources) > 1:
             break
     # Exact powers of generators can give an unmetered load away whole, but it stays in the balance.
-    if spectrum.bulk == len(spectrum.powers) and (trust_grid or last.strongest > 0):
-        following = _following_the_imbalance(series, here)
-        if following is not None:
-            spectrum = _Spectrum.of(here, following, freedom, least_level=1.0)
+    following, is_unbalanced = _following_the_imbalance(series, here)
+    if is_unbalanced and spectrum.bulk == len(spectrum.powers) and (trust_grid or last.strongest):
+        spectrum = _Spectrum.of(here, following, freedom, least_level=1.0)
     axes, powers = _at_full_strength(spectrum, here, moments.scatter, freedom)
-    excess = powers - spectrum.level
+    own = spectrum.powers @ (spectrum.axes.T @ axes) ** 2
+    # Noisy powers leave a trace of a wrong wiring's misfit, which must not pass for a disturbance.
+    seen = axes.T @ here.whitening
+    trace = np.sqrt((seen @ slopes) ** 2 @ here.model.variance)
+    proven = np.maximum(own, spectrum.level) + np.vecdot(seen @ following, seen) / freedom
+    is_trace = own < (spectrum.level**0.5 + _TRACE_MARGIN * trace) ** 2
+    powers = np.where(is_trace, np.minimum(powers, proven), powers)
+    excess = (powers - spectrum.level).clip(0)
     pattern = here.factor @ (axes * np.sqrt(excess))
     quiet = spectrum.axes[:, : spectrum.bulk].T @ here.whitening
     left = np.vdot(quiet @ moments.scatter, quiet) / freedom
@@ -273,7 +281,6 @@ def estimate_noise(
     )
     disturbances = _as_channels(here, pattern)
     # What the powers follow does not average out over the steps: it all lies in their few columns.
-    own = spectrum.powers @ (spectrum.axes.T @ axes) ** 2
     followed = (powers - own).clip(0) / excess.clip(1e-300)
     widening = np.sqrt(1 + followed * freedom / point.model.columns.shape[1])
     strongest = excess.max(initial=0)
@@ -389,32 +396,36 @@ def _imbalance(series: Series, point: Point, shape: Array) -> float:
     return float(np.min(left / (rows**2 @ shape + 1e-300)))
 
 
-def _following_the_imbalance(series: Series, point: Point) -> Array | None:
-    """The scatter that goes with the sources' balance, if that is plainly off.
+def _following_the_imbalance(series: Series, point: Point) -> tuple[Array, bool]:
+    """The scatter that goes with the sources' balance, and whether that is plainly off.
 
     Any wiring conserves the current, so a wrong one has no part in this.
     """
     rows, moments = point.operator[series.channels.n_effects :], series.moments
-    if len(series.channels.free) or not len(rows):
-        return None
+    rows = rows[:0] if len(series.channels.free) else rows
     shared = rows @ moments.scatter
     imbalance = shared @ rows.T
     noise = moments.count * (rows**2 @ point.model.variance).sum()
-    if imbalance.trace() < _PLAIN_IMBALANCE * noise:
-        return None
-    return shared.T @ _regression(imbalance)[0] @ shared
+    return shared.T @ _regression(imbalance)[
+        0
+    ] @ shared, imbalance.trace() > _PLAIN_IMBALANCE * noise
 
 
-def _beyond_the_powers(series: Series, point: Point, *, with_sources: bool) -> tuple[Array, float]:
-    """The scatter that the loads' currents and the sources' voltages leave, and its freedom."""
+def _beyond_the_powers(
+    series: Series, point: Point, *, with_sources: bool
+) -> tuple[Array, float, Array]:
+    """The scatter that the loads' currents and the sources' voltages leave, its freedom, and the
+    slopes of all channels on all."""
     channels, layout, scatter = series.channels, point.model.layout, series.moments.scatter
     drives = channels.at_source(layout) & channels.is_voltage & with_sources
     # The current of a constant power only repeats its voltage, disturbances and all.
     varies = channels.is_load(layout) & ~channels.assumed & ~series.is_constant
     regressors = np.flatnonzero(drives | varies)
     inverse, rank = _regression(scatter[np.ix_(regressors, regressors)])
-    explained = scatter[:, regressors] @ inverse @ scatter[regressors]
-    return scatter - explained, series.moments.count - 1 - rank
+    slopes = np.zeros_like(scatter)
+    slopes[:, regressors] = scatter[:, regressors] @ inverse
+    explained = slopes[:, regressors] @ scatter[regressors]
+    return scatter - explained, series.moments.count - 1 - rank, slopes
 
 
 def _as_channels(point: Point, pattern: Array) -> Array:

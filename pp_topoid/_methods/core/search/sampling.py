@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.fit.gauss_newton import Fit
-from pp_topoid._methods.core.model.parameters import Parameters
+from pp_topoid._methods.core.fit.gauss_newton import Fit, refit
+from pp_topoid._methods.core.model.parameters import Family, Parameters
 from pp_topoid._methods.core.search.climb import LEAST_GAIN, Climb, far_moves, near_moves
 from pp_topoid._methods.core.search.forecast import Forecast
 from pp_topoid._methods.core.search.moves import Kind, Move, rearrangements
@@ -144,6 +144,27 @@ def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
         return fit
     climb.tried, climb.forecasts = onward.tried, onward.forecasts
     return pruned
+
+
+def without_faults(fit: Fit, climb: Climb) -> Fit:
+    """The best fit after a search in which all meters are sound.
+
+    A free factor on a meter explains a wrong branch so well that no move gains beside it.
+    """
+    outlying = fit.parameters.outlying
+    if not outlying[Family.GAIN].any():
+        return fit
+    sound = {**outlying, Family.GAIN: np.zeros_like(outlying[Family.GAIN])}
+    onward = Climb(visited=climb.visited, spent=climb.spent)
+    try:
+        plain = refit(fit.changed(replace(fit.parameters, outlying=sound)), 2)
+    except LinAlgError:
+        return fit
+    rewired = onward.run(plain, tiers=None if plain.is_explained else 3)
+    if rewired is plain or rewired.score > fit.score - LEAST_GAIN:
+        return fit
+    climb.tried, climb.forecasts = {}, []
+    return climb.run(rewired)
 
 
 def two_moves_on(fit: Fit, climb: Climb) -> Fit:

@@ -82,7 +82,7 @@ class Sketch:
         )
 
     def following(self, problem: Problem, layout: Layout, estimate: Estimate) -> "Sketch":
-        """The tree of the estimate's most probable branches, with its own where those leave gaps."""
+        """The tree of the estimate's most probable branches, completed by its own."""
         assert estimate.probability is not None
         found = estimate.pairs[np.argsort(-estimate.probability, kind="stable")]
         pairs = without_loops(layout, np.r_[found[found.max(axis=1) < layout.size], self.pairs])
