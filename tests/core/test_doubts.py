@@ -164,18 +164,14 @@ def test_a_wrong_time_limit_is_refused(limit):
 
 
 @pytest.mark.parametrize(
-    ("name", "lines", "seed"),
+    ("lines", "seed"),
     [
-        ("create_kerber_landnetz_kabel_1", [1, 2, 4, 5, 7, 9, 10, 13], 7),
-        (
-            "create_synthetic_voltage_control_lv_network",
-            [0, 3, 5, 6, 7, 10, 12, 13, 14, 16, 18, 23],
-            3,
-        ),
+        ([4, 5, 19, 23], 5),
+        ([0, 3, 5, 6, 7, 10, 12, 13, 14, 16, 18, 23], 3),
     ],
     ids=["a disturbance", "a meter's fault"],
 )
-def test_nothing_else_stands_in_for_a_wrong_branch_beside_flow_meters(name, lines, seed):
-    net = example(name)
+def test_nothing_else_stands_in_for_a_wrong_branch_beside_flow_meters(lines, seed):
+    net = example("create_synthetic_voltage_control_lv_network")
     _, comparison = study(net, pt.simulate(net, 1000, noise="pmu", seed=seed), {"lines": lines})
     assert comparison.f1 == 1

@@ -118,3 +118,10 @@ def test_loads_without_reactive_power_do_not_set_the_noise_level():
     measured = pt.simulate(net, 1000, noise="pmu", seed=0)
     result, _ = study(net, measured, {"lines": net.line.index[::2]})
     assert result.misfit < 1.3 and result.branches.confident.any()
+
+
+def test_two_transformers_in_a_triangle_are_not_traded_for_one_at_a_junction():
+    net = example("case57")
+    net.shunt = net.shunt.iloc[:0]
+    result, comparison = study(net, phasors(net, 1000, FINE_PMU, 28), ALL_BRANCHES)
+    assert result.discovered_buses.empty and comparison.f1 == 1

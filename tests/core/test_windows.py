@@ -1,6 +1,7 @@
 """Grids that are solved in overlapping parts, judged against the nets that made them."""
 
 import functools
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -11,6 +12,8 @@ from scenarios import ALL_BRANCHES, FINE, FINE_PMU, POWERS, magnitudes, phasors,
 
 import pp_topoid as pt
 from pp_topoid._methods.core import windows
+from pp_topoid._methods.core.windows.cutting import Cut, badly_cut
+from pp_topoid._methods.core.windows.stitching import superseded
 
 IN_PARTS = "overlapping parts"
 
@@ -106,3 +109,18 @@ def test_a_mesh_in_parts_is_as_good_as_in_one(small_windows):
     net = example("case118")
     result, comparison = study(net, phasors(net, 600, FINE_PMU), ALL_BRANCHES)
     assert says(result, IN_PARTS) and comparison.f1 == 1 and comparison.matrix_error < 0.01
+
+
+def test_doubts_at_the_rim_of_a_window_are_solved_again():
+    chain = np.c_[np.arange(9), np.arange(1, 10)]
+    layout = SimpleNamespace(size=10, known_pairs=chain[:0], sources=np.array([0]))
+    cuts = [Cut(np.arange(7), np.arange(7) < 6), Cut(np.arange(4, 10), np.arange(4, 10) >= 6)]
+    # Two branches from 2 and from 6, all is inside their windows. From 5, node 7 is not.
+    estimate = SimpleNamespace(pairs=chain, unresolved=dict.fromkeys([2, 5, 6]))
+    again = badly_cut(layout, estimate, cuts)
+    assert np.flatnonzero(again).tolist() == [3, 4, 5, 6, 7]
+
+    later = [(Cut(np.arange(10), again), "new"), (Cut(np.arange(10), ~again), None)]
+    answers = superseded([(cut, "old") for cut in cuts], later)
+    owned = [(cut.nodes[cut.own].tolist(), each) for cut, each in answers]
+    assert owned == [([0, 1, 2], "old"), ([8, 9], "old"), ([3, 4, 5, 6, 7], "new")]

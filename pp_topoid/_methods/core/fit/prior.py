@@ -101,7 +101,9 @@ class Prior:
         # A node can be split in about three ways, and the share that is split is learnt.
         junction_price = np.log(3 * layout.size / (junctions + 0.5))
         if meshed and not self.radial:
-            junction_price = loop_price + 2
+            # A star across voltage levels needs one transformer less than its triangle.
+            saves = layout.is_transmission and np.ptp(layout.vn_kv) > 0
+            junction_price = loop_price + 2 + TRANSFORMER_PRICE * saves
         return replace(prior, loop_price=loop_price, junction_price=max(junction_price, 1.0))
 
     def price(self, model: Model, parameters: Parameters) -> float:
