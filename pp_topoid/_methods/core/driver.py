@@ -187,7 +187,7 @@ class Solver:
         elif rough and start.has_shunts and fit.is_explained:
             # Most of a start's shunts are needless, and they make each trial dear.
             fit, is_weighed = self.reweighted(fit)
-        stuck = sharper = False
+        stuck = sharper = put_off = False
         for round_ in range(not rough, _MOST_ROUNDS):
             self.climb = Climb(
                 loops_last=start.loops_last, spent=self.climb.spent if round_ else set()
@@ -195,7 +195,7 @@ class Solver:
             climbed = self.climb.run(fit, tiers=None if round_ else 3)
             moved, fit = climbed is not fit, climbed
             check_coherence(self.series, fit, self.noise)
-            if round_ and not moved and not sharper:
+            if round_ and not (moved or sharper or put_off):
                 if fit.is_explained or stuck:
                     break
                 stuck = True
@@ -204,6 +204,8 @@ class Solver:
                 sharper = is_sharper(climbed, fit)
                 # Where weighing is dear, the wiring comes first.
                 dear = not round_ and self.effort.spent > SHARE_FOR_DOUBTS * self.effort.total
+                # The errors of an unfinished conversion would stay as disturbances.
+                put_off = dear and not steady and not self.series.is_exact_conversion
                 if steady or dear or sharper or self.effort.is_spent:
                     break
             if self.effort.is_spent:

@@ -23,7 +23,7 @@ from pp_topoid._methods.core.search.moves import Kind, Move, rearrangements
 NEGLIGIBLE = 15.0
 _TEMPERATURES = (4.0, 4.0, 3.0, 3.0, 3.0, 2.0, 2.0, 2.0, 1.5, 1.5, 1.0, 1.0)
 _RECORDED_SWEEPS = 24
-_MOST_RESTARTS = 4
+_MOST_RESTARTS, _MOST_UNDERRATED = 4, 2
 # Even the hottest sweep takes no move that costs more.
 _REACH_WHEN_HOT = 25.0
 _MOST_FIRST_MOVES, _HIGHEST_BARRIER = 24, 1000.0
@@ -123,8 +123,10 @@ def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
     """
     layout, parameters = fit.model.layout, fit.parameters
     is_tree_like = layout.count_loops(parameters.pairs, parameters.size) <= layout.few_loops
-    if fit.prior.radial or fit.prior.records or not is_tree_like:
+    if fit.prior.radial or fit.prior.records:
         return fit
+    if not is_tree_like:
+        return _with_underrated_link(fit, climb)
     has_rare_junctions = 0 < parameters.size - layout.size <= layout.few_loops
     if not (has_rare_junctions or Chain(fit, climb, rng).can_rewire(_REACH_WHEN_HOT)):
         return fit
@@ -144,6 +146,19 @@ def relaxed(fit: Fit, climb: Climb, rng: np.random.Generator) -> Fit:
         return fit
     climb.tried, climb.forecasts = onward.tried, onward.forecasts
     return pruned
+
+
+def _with_underrated_link(fit: Fit, climb: Climb) -> Fit:
+    """Beside a zero-injection node, other values follow a link further than a forecast sees."""
+    for forecast in (each for each in climb.forecasts if each.fit is fit):
+        change = np.where(forecast.kind == Kind.LINK, forecast.change, np.inf)
+        for row in np.argsort(change)[:_MOST_UNDERRATED]:
+            if change[row] < fit.prior.loop_price and not fit.effort.is_spent:
+                trial = climb.fitted(fit, forecast.guesses([row]), np.inf)
+                if trial is not None and trial.score < fit.score - LEAST_GAIN:
+                    climb.tried = {}
+                    return climb.run(trial)
+    return fit
 
 
 def without_faults(fit: Fit, climb: Climb) -> Fit:

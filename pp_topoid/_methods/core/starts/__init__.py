@@ -20,6 +20,8 @@ from pp_topoid._methods.core.starts.trees import completed, peeled_pairs, withou
 
 # A tree that leaves more than this share of the voltage drops' variance stands for a mesh.
 _TREE_LIKE = 0.002
+# Without angles a mesh takes up gains and hidden buses too, so it must fit this many times better.
+_CLEARLY_MESHED = 10.0
 
 
 class Start(NamedTuple):
@@ -42,8 +44,11 @@ def starts(model: Model, prior: Prior, effort: Effort) -> Iterator[Start]:
     if phasors.complete and layout.is_transmission:
         yield from meshes
     trees, left_share, least_cost = _trees(model, prior, phasors, effort)
-    if phasors.complete and left_share > _TREE_LIKE and (mesh := next(meshes, None)):
-        if _cost_of(mesh, model, effort) < least_cost:
+    if left_share > _TREE_LIKE and (mesh := next(meshes, None)):
+        if (
+            _cost_of(mesh, model, effort) * (1 if phasors.complete else _CLEARLY_MESHED)
+            < least_cost
+        ):
             yield mesh
         else:
             meshes = iter([mesh])
