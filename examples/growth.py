@@ -28,7 +28,7 @@ import pp_topoid as pt
 
 PHASORS = ("vm_pu", "va_degree", "p_mw", "q_mvar")
 MAGNITUDES_AND_POWERS = ("vm_pu", "p_mw", "q_mvar")
-PMU = {"noise": pt.Noise(vm_pu=1e-5, va_degree=np.degrees(1e-5), power_percent=0.1), "spread": 0.5}
+PMU = {"noise": pt.Noise(vm_pu=1e-6, va_degree=np.degrees(1e-6), power_percent=0.1), "spread": 0.5}
 METER = {"noise": pt.Noise(vm_pu=1e-4, power_percent=1.0), "spread": 0.8}
 # The smaller number of buses and of steps, the options of `simulate`, and what is measured.
 METHODS = {
@@ -141,8 +141,7 @@ def smart_meter_year(n_buses=300, n_steps=365 * STEPS_A_DAY):
 
 def town(n_buses=10_000, n_steps=1000):
     net = feeder(n_buses)
-    noise = pt.Noise(vm_pu=1e-6, va_degree=np.degrees(1e-6), power_percent=0.1)
-    measured = pt.simulate(net, n_steps, noise=noise, spread=0.5, seed=0)
+    measured = pt.simulate(net, n_steps, seed=0, **PMU)
     return "a feeder, phasors at 1e-6 pu", net, measured.select(*PHASORS)
 
 

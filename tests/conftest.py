@@ -1,3 +1,5 @@
+import copy
+import functools
 import gc
 import os
 
@@ -32,11 +34,26 @@ def pytest_collection_modifyitems(items):
     # pandas makes so many small objects that the collector would keep going through all imports.
     gc.freeze()
     gc.set_threshold(50_000)
+    # At the end, the longest tests would leave the other workers idle.
+    items.sort(key=lambda item: item.path.name not in ("test_notebooks.py", "test_examples.py"))
     for item in items:
         if item.name in KNOWN_FAULTS:
             item.add_marker(
                 pytest.mark.xfail(reason=KNOWN_FAULTS[item.name], raises=AssertionError)
             )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def bundled_cases_are_read_once():
+    """The manual and the examples load them again and again, at up to a second each."""
+    from pandapower.networks import power_system_test_cases as cases
+
+    read = functools.cache(cases.from_json)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            cases, "from_json", lambda *given, **more: copy.deepcopy(read(*given, **more))
+        )
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -53,6 +53,12 @@ def test_exact_readings_give_the_exact_grid(name):
     assert says(result, "The data are exact")
 
 
+def test_exact_readings_give_each_cable_its_charging():
+    net = GRIDS["charging"]()
+    result, _ = study(net, magnitudes(net, 150, None, seed=1))
+    assert result.branches.c_nf.to_numpy() == pytest.approx(300, rel=0.01)
+
+
 @pytest.mark.parametrize("name", GRIDS)
 def test_noisy_readings_give_the_grid(name):
     net = GRIDS[name]()
@@ -67,7 +73,8 @@ def test_noisy_readings_give_the_grid(name):
 def test_five_loops():
     net = example("case33bw")
     net.line.in_service = True
-    assert study(net, magnitudes(net, 1000, FINE))[1].f1 == 1
+    result, comparison = study(net, magnitudes(net, 1000, FINE))
+    assert comparison.f1 == 1 and not says(result, "does not follow from the metered powers")
 
 
 def test_an_unknown_transformer_is_found_without_its_shift():

@@ -125,3 +125,9 @@ def test_two_transformers_in_a_triangle_are_not_traded_for_one_at_a_junction():
     net.shunt = net.shunt.iloc[:0]
     result, comparison = study(net, phasors(net, 1000, FINE_PMU, 28), ALL_BRANCHES)
     assert result.discovered_buses.empty and comparison.f1 == 1
+
+
+def test_a_weak_transformer_beside_a_zero_injection_bus_is_not_left_out():
+    net = example("case14")
+    net.shunt = net.shunt.iloc[:0]
+    assert study(net, phasors(net, 1000, "pmu"), ALL_BRANCHES)[1].f1 == 1

@@ -29,6 +29,8 @@ _SIGN_TABLES = [-np.log(ndtr(_SCORES) + np.exp(-price)) for price in _SIGN_PRICE
 _USUAL_X, _X_SPREAD = 0.6, 0.3
 # The size of a lone fault: a tap or a phase shift, a meter's factor, a shunt over a typical branch.
 _FAULT_SIZES = {Family.RATIO: 0.02, Family.SKEW: 0.02, Family.GAIN: 0.3, Family.SHUNT: 0.01}
+# A recorded ratio that differs from 1 by less than this is rounding.
+_NO_RATIO = 1e-6
 
 
 class Group(Enum):
@@ -143,6 +145,13 @@ class Prior:
         for row, record in self._recorded(parameters.pairs):
             impedance[row] = record.impedance
         return impedance
+
+    def recorded_as_lines(self, parameters: Parameters) -> Array:
+        """Branches whose record has no ratio, and whose ends are on one voltage level."""
+        plain, levels = np.zeros(len(parameters.pairs), bool), parameters.vn_kv[parameters.pairs]
+        for row, record in self._recorded(parameters.pairs):
+            plain[row] = abs(record.ratio) < _NO_RATIO and levels[row, 0] == levels[row, 1]
+        return plain
 
     def value_prices(self, parameters: Parameters, r_std: Array, x_std: Array) -> Array:
         """For each branch: of an unphysical sign, or of being far from its record."""

@@ -11,11 +11,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import LinAlgError, eigh
 
 from pp_topoid._methods.arrays import Array
 from pp_topoid._methods.core.fit.gauss_newton import ROUNDING, Fit, refit
-from pp_topoid._methods.core.fit.prior import Group, Prior
+from pp_topoid._methods.core.fit.prior import TRANSFORMER_PRICE, Group, Prior
 from pp_topoid._methods.core.model.noise import FLOOR
 from pp_topoid._methods.core.model.parameters import Family
 from pp_topoid._methods.core.model.terms import Terms
@@ -177,6 +177,28 @@ def with_faulty_meters(fit: Fit) -> Fit:
     return refit(fit.changed(replace(fit.parameters, outlying=outlying)), 4)
 
 
+def with_taps_for_shunts(fit: Fit) -> Fit:
+    """With a ratio on the recorded transformers at a shunt that stands out, if that is as good.
+
+    A tap equals two shunts, and once one of them has stood out, no expansion leads back.
+    """
+    parameters = fit.parameters
+    shunts = parameters.outlying[Family.SHUNT].any(axis=1)
+    recorded = ~np.isnan(fit.prior.recorded_impedance(parameters))
+    taps = (
+        recorded & ~fit.prior.recorded_as_lines(parameters) & shunts[parameters.pairs].any(axis=1)
+    )
+    if not taps.any() or Family.RATIO not in parameters.outlying:
+        return fit
+    outlying = {family: flags.copy() for family, flags in parameters.outlying.items()}
+    outlying[Family.SHUNT][parameters.pairs[taps]], outlying[Family.RATIO][taps] = False, True
+    try:
+        tapped = choose_priors(refit(fit.changed(replace(parameters, outlying=outlying))))
+    except LinAlgError:
+        return fit
+    return tapped if tapped.score < fit.score + _OUTLIER_MARGIN else fit
+
+
 def with_mutual_share(fit: Fit) -> Fit:
     """After a Gauss-Newton step in the ratio of mutual to loop impedance that branches share."""
     if fit.model.layout.phases == 1 or not fit.n_branches:
@@ -219,6 +241,7 @@ def _outlier_prices(fit: Fit, family: Family) -> Array:
         is_new_transformer = fit.prior.pair_prices(parameters, parameters.pairs) > 0
         may_have_tap = fit.prior.fault_parts(family, fit.model, parameters)[:, 0]
         prices[is_new_transformer & may_have_tap] = _OUTLIER_REBATE
+        prices += TRANSFORMER_PRICE * fit.prior.recorded_as_lines(parameters)
     return prices
 
 
@@ -298,6 +321,9 @@ def _extended(fit: Fit, cautious: bool, *, faults: bool) -> Fit | None:
         if not faults and family is Family.LOAD:
             continue
         absent = [each for each in Group if each.family is family and each not in fit.prior.widths]
+        # Without angles, conductances take up the errors of the conversion and then keep them up.
+        if Group.LEAKAGE in absent and not fit.model.channels.has_angle.any():
+            absent.remove(Group.LEAKAGE)
         groups: list[tuple[Group, ...]] = [(each,) for each in absent]
         if set(_PHASOR_ERROR) <= set(absent) and fit.model.channels.has_angle.any():
             groups.append(_PHASOR_ERROR)
@@ -359,6 +385,10 @@ def _singles(
     )
     evidence -= _outlier_prices(fit, family)
     evidence[fit.parameters.outlying[family].ravel()] = 0
+    if family is Family.RATIO:
+        # The expansion is too rough to tell a tap from a ratio on the line in series with it.
+        lines = fit.prior.recorded_as_lines(fit.parameters)
+        evidence[lines & (evidence < 2 * evidence[~lines].max(initial=0))] = 0
     return [
         (evidence[at], family, at, terms.taken(np.array([at])))
         for at in np.argsort(-evidence)[:_MOST_OUTLIERS_AT_ONCE]

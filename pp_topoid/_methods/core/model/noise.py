@@ -405,10 +405,9 @@ def _following_the_imbalance(series: Series, point: Point) -> tuple[Array, bool]
     rows = rows[:0] if len(series.channels.free) else rows
     shared = rows @ moments.scatter
     imbalance = shared @ rows.T
-    noise = moments.count * (rows**2 @ point.model.variance).sum()
-    return shared.T @ _regression(imbalance)[
-        0
-    ] @ shared, imbalance.trace() > _PLAIN_IMBALANCE * noise
+    noise = moments.count * (rows**2 @ point.model.variance)
+    following = shared.T @ np.linalg.solve(imbalance + np.diag(noise), shared)
+    return following, imbalance.trace() > _PLAIN_IMBALANCE * noise.sum()
 
 
 def _beyond_the_powers(
