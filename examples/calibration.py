@@ -171,16 +171,16 @@ def outcome(seed):
     return row | {"status": "ok", "cpu_s": seconds, "branches": branches.to_dict("records")}
 
 
-def outcomes(count, path, jobs):
+def outcomes(seeds, path, jobs):
     lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
     done = {row["seed"]: row for row in map(json.loads, lines)}
-    left = [seed for seed in range(count) if seed not in done]
+    left = [seed for seed in seeds if seed not in done]
     runs = Parallel(jobs, return_as="generator")(delayed(outcome)(seed) for seed in left)
     with path.open("a", encoding="utf-8") as file:
         for row in tqdm(runs, total=len(left), unit="study", disable=None):
             done[row["seed"]] = row
             print(json.dumps(row), file=file, flush=True)
-    return pd.DataFrame([done[seed] for seed in range(count)])
+    return pd.DataFrame([done[seed] for seed in seeds])
 
 
 def by_trait(studies, branches):
@@ -222,7 +222,8 @@ def plot(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, default=1000, help="their seeds count from 0")
+    parser.add_argument("--studies", type=int, default=1000, help="how many")
+    parser.add_argument("--first", type=int, default=0, help="the first study's seed")
     parser.add_argument("--jobs", type=int, default=1, help="workers; -1 is one per core")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one study, and stop")
     parser.add_argument("--quick", action="store_true", help="three studies")
@@ -235,7 +236,8 @@ def main():
         print(pt.compare(net, result, metered_buses=seen.buses))
         return
     args.out.mkdir(parents=True, exist_ok=True)
-    studies = outcomes(3 if args.quick else args.studies, args.out / "calibration.jsonl", args.jobs)
+    seeds = range(args.first, args.first + (3 if args.quick else args.studies))
+    studies = outcomes(seeds, args.out / "calibration.jsonl", args.jobs)
     branches = pd.DataFrame(
         {"seed": row.seed, **branch} for row in studies.itertuples() for branch in row.branches
     )

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from awkward import add_line, assert_same_net, line_between
 from nets import example, feeder
+from scenarios import phasors, stating
 
 import pp_topoid as pt
 from pp_topoid._cli import main
@@ -145,3 +146,13 @@ def test_the_changes_command_writes_each_periods_net(true, rerouted, tmp_path):
     nets = [pt.read_net(tmp_path / name) for name in pd.read_csv(tmp_path / "periods.csv").net]
     assert [each.line.in_service.iloc[-1] for each in nets] == [False, True]
     assert "Timeline" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_wrong_tap_at_a_generator_is_not_blamed_on_its_meter():
+    net = example("case39")
+    gains = {"vm_gain_percent": 0.1, "va_offset_degree": 0.06, "power_gain_percent": 0.3}
+    noise = pt.Noise(vm_pu=1e-4, va_degree=6e-3, power_percent=0.1, **gains)
+    measured = stating(phasors(net, 500, noise), None)
+    net.trafo.loc[1, "tap_pos"], true = 0, net.trafo.tap_pos[1]
+    audit = pt.audit(net, measured)
+    assert audit.findings.kind.tolist() == ["tap"] and audit.net.trafo.tap_pos[1] == true

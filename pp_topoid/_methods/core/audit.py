@@ -13,7 +13,7 @@ from pp_topoid._methods.core import notes
 from pp_topoid._methods.core.driver import Solver
 from pp_topoid._methods.core.findings import findings
 from pp_topoid._methods.core.fit.gauss_newton import Fit
-from pp_topoid._methods.core.fit.shrinkage import with_taps_for_shunts
+from pp_topoid._methods.core.fit.shrinkage import with_taps_for_faults
 from pp_topoid._methods.core.judging import Solution, judged
 from pp_topoid._methods.core.model.channels import Kind
 from pp_topoid._methods.core.model.parameters import Family
@@ -73,7 +73,7 @@ def review(problem: Problem, spare: Mapping[Pair, complex], tolerance: float) ->
             return solver, solver.searched(records.starts(solver))
 
         solver, fit, _, on_changes = longest_state(*fitted(slice(None), []), fitted)
-        solution = judged(solver, with_taps_for_shunts(fit))
+        solution = judged(solver, with_taps_for_faults(fit))
         estimate = findings(solution)
         faults = [
             *_of_wiring(solution, estimate, records, tolerance),

@@ -177,26 +177,37 @@ def with_faulty_meters(fit: Fit) -> Fit:
     return refit(fit.changed(replace(fit.parameters, outlying=outlying)), 4)
 
 
-def with_taps_for_shunts(fit: Fit) -> Fit:
-    """With a ratio on the recorded transformers at a shunt that stands out, if that is as good.
+def with_taps_for_faults(fit: Fit) -> Fit:
+    """With a ratio on the recorded branches at which other values stand out, if that is better.
 
-    A tap equals two shunts, and once one of them has stood out, no expansion leads back.
+    A tap equals two shunts, or the gains of the meters beyond it. Once those have stood out, no
+    expansion leads back.
     """
-    parameters = fit.parameters
-    shunts = parameters.outlying[Family.SHUNT].any(axis=1)
-    recorded = ~np.isnan(fit.prior.recorded_impedance(parameters))
-    taps = (
-        recorded & ~fit.prior.recorded_as_lines(parameters) & shunts[parameters.pairs].any(axis=1)
-    )
-    if not taps.any() or Family.RATIO not in parameters.outlying:
+    parameters, outlying = fit.parameters, dict(fit.parameters.outlying)
+    if fit.model.layout.dc or fit.model.layout.phases > 1:
         return fit
-    outlying = {family: flags.copy() for family, flags in parameters.outlying.items()}
-    outlying[Family.SHUNT][parameters.pairs[taps]], outlying[Family.RATIO][taps] = False, True
+    nodes = {
+        Family.SHUNT: np.arange(parameters.size),
+        Family.GAIN: fit.model.channels.terminal,
+    }
+    faulty = np.concatenate([at[outlying[each].sum(axis=1) > 0] for each, at in nodes.items()])
+    taps = ~np.isnan(fit.prior.recorded_impedance(parameters))
+    taps &= np.isin(parameters.pairs, faulty).any(axis=1)
+    if not taps.any():
+        return fit
+    for family, at in nodes.items():
+        outlying[family] = outlying[family] & ~np.isin(at, parameters.pairs[taps])[:, None]
+    outlying[Family.RATIO] = outlying[Family.RATIO] | taps[:, None]
     try:
         tapped = choose_priors(refit(fit.changed(replace(parameters, outlying=outlying))))
     except LinAlgError:
         return fit
-    return tapped if tapped.score < fit.score + _OUTLIER_MARGIN else fit
+    return tapped if _with_outlier_prices(tapped) < _with_outlier_prices(fit) - _TO_ADD else fit
+
+
+def _with_outlier_prices(fit: Fit) -> float:
+    outlying = fit.parameters.outlying.items()
+    return fit.score + sum(_outlier_prices(fit, each) @ flags.ravel() for each, flags in outlying)
 
 
 def with_mutual_share(fit: Fit) -> Fit:

@@ -201,7 +201,7 @@ def _links(fit: Fit, products: _Products, absent: Array) -> list[tuple[float, Mo
     ]
     if not fit.is_explained:
         # Where other branches stand in for the one that is missing, no ranking shows it.
-        ranked += [(_PER_END, *pair) for pair in np.argwhere(np.triu(two_hops)).tolist()]
+        ranked += [(_PER_END, a, b) for a, b in np.argwhere(np.triu(two_hops)).tolist()]
     return [
         (2 * rank - merit[a, b], Move(Kind.LINK, -1, (min(a, b), max(a, b))))
         for rank, a, b in ranked
