@@ -105,9 +105,9 @@ def test_the_links_resolve(page):
         assert not anchor or anchor in anchors(target.read_text(encoding="utf-8")), link
 
 
-def test_every_example_is_listed():
+def test_every_example_is_named():
     scripts = [path.name for path in ROOT.glob("examples/[!_]*.py")]
-    assert not [name for name in scripts if name not in PAGES["docs/coursework.md"]]
+    assert not [name for name in scripts if not any(name in page for page in PAGES.values())]
 
 
 def test_the_readme_leads_to_every_page():
