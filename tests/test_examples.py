@@ -27,13 +27,14 @@ def test_an_example_runs_and_writes_only_where_it_is_told(script, tmp_path, monk
 
 @pytest.mark.parametrize(
     "seed",
-    [130, 572, 136, 529, 876],
+    [130, 572, 136, 529, 876, 1093],
     ids=[
         "an angle offset",
         "weak data",
         "a tree for a loop",
         "junctions for loops",
         "a blank meter",
+        "the other end of a known line",
     ],
 )
 def test_hard_studies_of_the_calibration_have_no_confident_false_branch(seed, monkeypatch):

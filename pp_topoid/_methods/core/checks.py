@@ -119,6 +119,7 @@ def checked(solution: Solution, loaded: list[int]) -> tuple[Array, Array, dict[i
         (_at_blank_meters(fit), _UNTESTED, "a meter at its branch to {} shows no voltage or load"),
         (beside_odd, _UNTESTED, "an impedance that no line has lies beside its branch to {}"),
         (_within_irregularity(fit), _UNTESTED, "uneven wires would explain its branch to {} too"),
+        (_across_phases(fit), _UNTESTED, "only the neutral shows its branch to {}"),
         (faint, _FAILED, "its faint branch to {} may only carry an unmetered load"),
         (closing, _UNTESTED, "a bus without a meter would explain its branch to {} as well"),
     )
@@ -172,6 +173,22 @@ def _within_irregularity(fit: Fit) -> Array:
     around = np.bincount(pairs.ravel(), np.repeat(size, 2))[pairs].sum(axis=1) - 2 * size
     usual = around / np.maximum(parameters.degree[pairs].sum(axis=1) - 2, 1)
     return (pairs >= fit.model.layout.size).any(axis=1) & (size < share * usual)
+
+
+def _across_phases(fit: Fit) -> Array:
+    """Branches at a meter that feeds only a leaf on other phases.
+
+    Only their mutual impedance tells that from two service cables, and it may be free to vanish.
+    """
+    layout, parameters = fit.model.layout, fit.parameters
+    if Group.MUTUAL not in fit.prior.widths:
+        return np.zeros(fit.n_branches, bool)
+    read = np.zeros((parameters.size, layout.phases), bool)
+    read.flat[fit.model.channels.terminal] = True
+    leaf, feeding = np.r_[parameters.pairs, parameters.pairs[:, ::-1]].T
+    in_row = (parameters.degree[leaf] == 1) & (parameters.degree[feeding] == 2)
+    apart = read[feeding].any(axis=1) & ~(read[leaf] & read[feeding]).any(axis=1)
+    return np.isin(parameters.pairs, feeding[in_row & apart]).sum(axis=1) > 0
 
 
 def _at_rare_junctions(solution: Solution) -> Array:

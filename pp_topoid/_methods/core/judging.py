@@ -15,6 +15,7 @@ from pp_topoid._methods.core.model.series import Series
 from pp_topoid._methods.core.search.climb import Climb
 from pp_topoid._methods.core.search.sampling import (
     NEGLIGIBLE,
+    across_known,
     annealed,
     relaxed,
     sampled,
@@ -62,8 +63,10 @@ def judged(solver: Solver, fit: Fit) -> Solution:
         solver.climb = Climb(loops_last=solver.climb.loops_last, spent=solver.climb.spent)
         fit = solver.climb.run(wary)
     climbed = fit.score
+    solver.effort.allow(SHARE_FOR_DOUBTS)
+    fit = without_faults(across_known(fit, solver.climb), solver.climb)
     solver.effort.allow(SHARE_FOR_DOUBTS, _SECONDS_FOR_LOOPS)
-    fit = relaxed(without_faults(fit, solver.climb), solver.climb, rng)
+    fit = relaxed(fit, solver.climb, rng)
     for _ in range(3):
         solver.effort.allow(0.5)
         better = annealed(fit, solver.climb, rng)

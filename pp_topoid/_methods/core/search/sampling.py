@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pp_topoid._methods.arrays import Array
-from pp_topoid._methods.core.fit.gauss_newton import Fit, refit
+from pp_topoid._methods.arrays import Array, pair_set
+from pp_topoid._methods.core.fit.gauss_newton import NEARLY_RIGHT, Fit, refit
 from pp_topoid._methods.core.model.parameters import Family, Parameters
 from pp_topoid._methods.core.search.climb import LEAST_GAIN, Climb, far_moves, near_moves
 from pp_topoid._methods.core.search.forecast import Forecast
@@ -29,6 +29,7 @@ _REACH_WHEN_HOT = 25.0
 _MOST_FIRST_MOVES, _HIGHEST_BARRIER = 24, 1000.0
 # A sweep is undone if it is worse than forecast by more nats than this, and half the forecast.
 _FORECAST_ERROR = 4.0
+_FAULTS = Family.GAIN, Family.LOAD
 
 
 class Sample(NamedTuple):
@@ -162,24 +163,43 @@ def _with_underrated_link(fit: Fit, climb: Climb) -> Fit:
 
 
 def without_faults(fit: Fit, climb: Climb) -> Fit:
-    """The best fit after a search in which all meters are sound.
+    """The best fit after a search in which all meters are sound and no load is unmetered.
 
-    A free factor on a meter explains a wrong branch so well that no move gains beside it.
+    A free factor or load can explain a wrong branch so well that no move gains beside it.
     """
     outlying = fit.parameters.outlying
-    if not outlying[Family.GAIN].any():
+    if not any(outlying[each].any() for each in _FAULTS):
         return fit
-    sound = {**outlying, Family.GAIN: np.zeros_like(outlying[Family.GAIN])}
+    sound = outlying | {each: np.zeros_like(outlying[each]) for each in _FAULTS}
     onward = Climb(visited=climb.visited, spent=climb.spent)
     try:
         plain = refit(fit.changed(replace(fit.parameters, outlying=sound)), 2)
     except LinAlgError:
         return fit
-    rewired = onward.run(plain, tiers=None if plain.is_explained else 3)
+    # At a plain misfit the search has had its try already.
+    rewired = onward.run(plain) if plain.dispersion < NEARLY_RIGHT else plain
     if rewired is plain or rewired.score > fit.score - LEAST_GAIN:
         return fit
     climb.tried, climb.forecasts = {}, []
     return climb.run(rewired)
+
+
+def across_known(fit: Fit, climb: Climb) -> Fit:
+    """The best fit after the new branches at one end of a known branch have moved to its other end.
+
+    No slide does that, and one of them alone would put the known branch into their path.
+    """
+    best, layout, parameters = fit, fit.model.layout, fit.parameters
+    for origin, target in np.r_[layout.known_pairs, layout.known_pairs[:, ::-1]].tolist():
+        if len(spokes := parameters.spokes[origin]) < 2 or fit.effort.is_spent:
+            continue
+        pairs = np.where(parameters.pairs == origin, target, parameters.pairs)
+        is_simple = len(pair_set(pairs)) == len(pairs) and target not in dict(spokes).values()
+        if is_simple and layout.permits(pairs, parameters.size):
+            moved = iter([replace(parameters, pairs=pairs)])
+            trial = climb.fitted(fit, moved, fit.score + NEGLIGIBLE)
+            best = trial if trial and trial.score < best.score - LEAST_GAIN else best
+    return fit if best is fit else across_known(climb.run(best), climb)
 
 
 def two_moves_on(fit: Fit, climb: Climb) -> Fit:
