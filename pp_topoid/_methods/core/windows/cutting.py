@@ -26,6 +26,8 @@ _OWN_NODES, _OWN_IN_MESH = 36, 12
 _WHOLE_FEEDER = 130
 # A margin is this many branches wide, and holds at most this many nodes for each of the window's.
 _MARGIN_WIDTH, _MARGIN_SHARE = 2, 2.5
+# A source with this many branches is a busbar of many feeders.
+_BUSBAR = 16
 _SAMPLED_STEPS = 200
 
 
@@ -115,11 +117,12 @@ def _parts(
 def _with_margin(graph: nx.Graph, layout: Layout, part: list[int]) -> Cut:
     nodes, rim, sources = set(part), part, set(layout.sources.tolist())
     for width in range(_MARGIN_WIDTH):
-        # Nothing beyond a source matters to a node on this side of it.
-        rim = sorted(
-            {other for node in rim if not width or node not in sources for other in graph[node]}
-            - nodes
-        )
+        # Nothing beyond a source matters to a node on this side of it, but a window that answers
+        # for one sees its neighbours. Those of a whole busbar would make it the dearest by far.
+        inner = [node for node in rim if node not in sources]
+        if not width:
+            inner += [each for each in sources & nodes if graph.degree[each] < _BUSBAR or not inner]
+        rim = sorted({other for node in inner for other in graph[node]} - nodes)
         if width and len(nodes) + len(rim) > (1 + _MARGIN_SHARE) * max(len(part), _OWN_NODES):
             break
         nodes.update(rim)
