@@ -6,9 +6,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from pp_topoid._methods.arrays import Array, thin_svd
+from pp_topoid._methods.core.model.disturbances import noise_edge
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.model.likelihood import Model
-from pp_topoid._methods.core.model.noise import Noise, channel_variances, crosstalk, noise_edge
+from pp_topoid._methods.core.model.noise import Noise, channel_variances, crosstalk
 from pp_topoid._methods.core.model.series import Series
 
 # A disturbance of this variance, over the meters' noise, is no chance.

@@ -1,8 +1,6 @@
 """The noise: the meters' own, what many readings share, and how it lasts in time.
 
-The meters' own noise has four variance components. What they do not explain shows as eigenvalues of
-the whitened residuals' covariance beyond the Marchenko-Pastur edge. Such a disturbance is an
-unmetered load, a moving tap, or the gap between a sampled voltage and an averaged power.
+The meters' own noise has four variance components. What they do not explain is a disturbance.
 """
 
 from dataclasses import dataclass, replace
@@ -10,10 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigh, solve_toeplitz
+from scipy.linalg import solve_toeplitz
 from scipy.optimize import nnls
 
 from pp_topoid._methods.arrays import Array
+from pp_topoid._methods.core.model.disturbances import (
+    Spectrum,
+    as_channels,
+    at_full_strength,
+    beyond_the_powers,
+    following_the_imbalance,
+    regression_inverse,
+)
 from pp_topoid._methods.core.model.likelihood import Point
 from pp_topoid._methods.core.model.series import Series
 from pp_topoid._methods.problem import NoiseLevels
@@ -52,16 +58,10 @@ _WORST_POWER_ERROR = 0.03
 _USUAL_POWER_ERROR = 0.01
 # A stated noise is kept while the residuals' variance is within this factor of it.
 _TOLERATED_FACTOR = 1.3
-# Errors in proportion to varying powers are not quite Gaussian, which moves the edge.
-_EDGE_MARGIN = 1.15
 # A regression on the powers needs this many steps to spare to tell disturbances from a wrong grid.
 _LEAST_SPARE_STEPS = 20
 # The share of a meter's variance in P that shows in its Q, and back.
 _LEAK = 0.1**2
-# As a share of the residuals, and as a squared cosine.
-_FEW_DISTURBANCES, _SAME_DIRECTION = 0.4, 0.9
-# An imbalance of this variance, over the meters' noise, is mostly a current that nobody reads.
-_PLAIN_IMBALANCE = 10.0
 # A disturbance must exceed this many times the deviation that the powers' noise leaves of a misfit.
 _TRACE_MARGIN = 2.0
 _GUESS_NEIGHBOURS = 8
@@ -185,7 +185,9 @@ def first_noise(series: Series, stated: NoiseLevels | None) -> Noise:
         own = channels.terminal[channels.sensor] == channels.terminal[channels.sensor[along[row]]]
         others = np.flatnonzero((np.isin(channels.sensor, near) | own) & (scatter.diagonal() > 0))
         others = others[others != along[row]][: max(count // 2 - 1, 0)]
-        weights = _regression(scatter[np.ix_(others, others)])[0] @ scatter[others, along[row]]
+        weights = (
+            regression_inverse(scatter[np.ix_(others, others)])[0] @ scatter[others, along[row]]
+        )
         residual = scatter[along[row], along[row]] - weights @ scatter[others, along[row]]
         spread = 1 + (weights[channels.is_voltage[others]] ** 2).sum()
         left.append(residual / spread / max(count - 1 - len(others), 1))
@@ -193,17 +195,6 @@ def first_noise(series: Series, stated: NoiseLevels | None) -> Noise:
     # Meters read powers some ten to a hundred times less exactly than voltages.
     relative = min(1e3 * voltage, (_WORST_POWER_ERROR / 10) ** 2)
     return Noise(Variances(voltage, voltage, relative, 0.0).floored(), none, estimated=True)
-
-
-def _regression(scatter: Array) -> tuple[Array, int]:
-    """The pseudo-inverse of the regressors' products, and their rank."""
-    if not len(scatter):
-        return scatter, 0
-    scale = np.sqrt(scatter.diagonal()) + np.finfo(float).tiny ** 0.5
-    powers, axes = eigh(scatter / scale / scale[:, None], check_finite=False)
-    kept = powers > 1e-13 * powers[-1]
-    axes = axes[:, kept] / scale[:, None]
-    return axes / powers[kept] @ axes.T, int(kept.sum())
 
 
 def estimate_noise(
@@ -234,7 +225,7 @@ def estimate_noise(
     variances, misfit, estimated = last.variances, None, True
     if stated is not None:
         here = plain(Variances.stated(stated))
-        level = _Spectrum.of(here, moments.scatter, freedom, bounded=_is_bounded(series)).level
+        level = Spectrum.of(here, moments.scatter, freedom, bounded=_is_bounded(series)).level
         slack = _TOLERATED_FACTOR + 4 * np.sqrt(2 / (freedom * here.n_equations))
         if level < slack and (level > 1 / slack or Variances.stated(stated).is_exact):
             variances, estimated = Variances.stated(stated), False
@@ -252,17 +243,17 @@ def estimate_noise(
     # The sources' voltages drive currents through shunts and between each other. But a single one
     # also sags with an unmetered load, and would explain part of that away.
     for with_sources in (True, False):
-        scatter, spare, slopes = _beyond_the_powers(series, point, with_sources=with_sources)
+        scatter, spare, slopes = beyond_the_powers(series, point, with_sources=with_sources)
         if spare < max(_LEAST_SPARE_STEPS, moments.count / 4):
             scatter, spare = moments.scatter * (trust_grid or last.strongest > 0), freedom
-        spectrum = _Spectrum.of(here, scatter, spare, least_level=1.0)
+        spectrum = Spectrum.of(here, scatter, spare, least_level=1.0)
         if spectrum.bulk == len(spectrum.powers) or len(point.model.layout.sources) > 1:
             break
     # Exact powers of generators can give an unmetered load away whole, but it stays in the balance.
-    following, is_unbalanced = _following_the_imbalance(series, here)
+    following, is_unbalanced = following_the_imbalance(series, here)
     if is_unbalanced and spectrum.bulk == len(spectrum.powers) and (trust_grid or last.strongest):
-        spectrum = _Spectrum.of(here, following, freedom, least_level=1.0)
-    axes, powers = _at_full_strength(spectrum, here, moments.scatter, freedom)
+        spectrum = Spectrum.of(here, following, freedom, least_level=1.0)
+    axes, powers = at_full_strength(spectrum, here, moments.scatter, freedom)
     own = spectrum.powers @ (spectrum.axes.T @ axes) ** 2
     # Noisy powers leave a trace of a wrong wiring's misfit, which must not pass for a disturbance.
     seen = axes.T @ here.whitening
@@ -279,7 +270,7 @@ def estimate_noise(
         if estimated and scatter.any() and not variances.is_exact
         else 1.0
     )
-    disturbances = _as_channels(here, pattern)
+    disturbances = as_channels(here, pattern)
     # What the powers follow does not average out over the steps: it all lies in their few columns.
     followed = (powers - own).clip(0) / excess.clip(1e-300)
     widening = np.sqrt(1 + followed * freedom / point.model.columns.shape[1])
@@ -287,80 +278,11 @@ def estimate_noise(
     return Noise(variances, disturbances, estimated, misfit, strongest, float(lack), widening)
 
 
-def noise_edge(rows: int, steps: float) -> float:
-    """The largest eigenvalue that the sample covariance of white noise reaches."""
-    return float((1 + np.sqrt(rows / steps) + 2 / np.sqrt(steps)) ** 2 * _EDGE_MARGIN)
-
-
-class _Spectrum(NamedTuple):
-    """Of the whitened residuals' covariance, rising. The first `bulk` are noise of one `level`."""
-
-    powers: Array
-    axes: Array
-    bulk: int
-    level: float
-
-    @classmethod
-    def of(
-        cls,
-        point: Point,
-        scatter: Array,
-        freedom: float,
-        *,
-        least_level: float = 0.0,
-        bounded: Array | None = None,
-    ) -> "_Spectrum":
-        """Without the quiet directions that lie mostly in `bounded` channels."""
-        whitened = point.whitening @ scatter @ point.whitening.T / freedom
-        powers, axes = eigh(whitened, check_finite=False, driver="evd")
-        powers, rows = np.maximum(powers, 0), point.n_equations
-        if bounded is not None and bounded.any():
-            variance = point.model.variance[bounded]
-            share = (axes.T @ point.noise_whitening[:, bounded]) ** 2 @ variance
-            overstated = (share > 0.5) & (powers < 0.5)
-            if overstated.sum() < rows:
-                powers, axes = powers[~overstated], axes[:, ~overstated]
-                rows -= int(overstated.sum())
-        # From below: a level that starts high would take weak disturbances in.
-        most = int(0.75 * min(rows, freedom))
-        for count in range(most, -1, -1):
-            bulk, left = len(powers) - count, rows - count
-            level = max(powers[:bulk].sum() / left * freedom / (freedom - count), least_level)
-            if not count or powers[bulk] > level * noise_edge(rows, freedom):
-                break
-        return cls(powers, axes, bulk, float(level))
-
-
-def _at_full_strength(
-    spectrum: _Spectrum, point: Point, scatter: Array, freedom: float
-) -> tuple[Array, Array]:
-    """The disturbances' axes and variances, with the part of them that the powers follow.
-
-    Generators answer an unmetered load, so a regression on their powers leaves little of it but
-    its direction. The residuals give its size; and a sharper direction, if theirs is the same.
-    """
-    axes, powers = spectrum.axes[:, spectrum.bulk :], spectrum.powers[spectrum.bulk :]
-    # What the powers follow of a Q that nobody reads belongs in the impedances.
-    unread = point.model.channels.assumed.any()
-    if unread or not 0 < len(powers) <= _FEW_DISTURBANCES * point.n_equations:
-        return axes, powers
-    whitened = point.whitening @ scatter @ point.whitening.T / freedom
-    # With angles a current has two parts, of which one may have been explained away.
-    count = len(powers) + len(powers) % 2 * point.model.channels.has_angle.any()
-    sizes, strongest = (each[..., -count:] for each in eigh(whitened, driver="evd"))
-    # Along each axis one unit of the variance is the meters' noise, which may point anywhere.
-    inside, excess = powers * ((strongest.T @ axes) ** 2).sum(axis=0), powers - spectrum.level
-    if (inside > 0.5 * excess).all() and inside.sum() > _SAME_DIRECTION * excess.sum():
-        return strongest, np.maximum(sizes, spectrum.level)
-    sizes, mixes = eigh(axes.T @ whitened @ axes)
-    return axes @ mixes, np.maximum(sizes, powers)
-
-
 def _scoring_step(
     series: Series, point: Point, by_component: Array, variances: Variances, freedom: float
 ) -> Variances:
     """Fisher scoring on the directions that no disturbance dominates."""
-    spectrum = _Spectrum.of(point, series.moments.scatter, freedom, bounded=_is_bounded(series))
+    spectrum = Spectrum.of(point, series.moments.scatter, freedom, bounded=_is_bounded(series))
     quiet = spectrum.axes[:, : spectrum.bulk].T @ point.noise_whitening
     lost = len(spectrum.powers) - spectrum.bulk
     seen = by_component @ (spectrum.powers[: spectrum.bulk] @ quiet**2) * freedom / (freedom - lost)
@@ -394,50 +316,6 @@ def _imbalance(series: Series, point: Point, shape: Array) -> float:
     rows, moments = point.operator[series.channels.n_effects :], series.moments
     left = np.vecdot(rows @ moments.scatter, rows) / moments.count
     return float(np.min(left / (rows**2 @ shape + 1e-300)))
-
-
-def _following_the_imbalance(series: Series, point: Point) -> tuple[Array, bool]:
-    """The scatter that goes with the sources' balance, and whether that is plainly off.
-
-    Any wiring conserves the current, so a wrong one has no part in this.
-    """
-    rows, moments = point.operator[series.channels.n_effects :], series.moments
-    rows = rows[:0] if len(series.channels.free) else rows
-    shared = rows @ moments.scatter
-    imbalance = shared @ rows.T
-    noise = moments.count * (rows**2 @ point.model.variance)
-    following = shared.T @ np.linalg.solve(imbalance + np.diag(noise), shared)
-    return following, imbalance.trace() > _PLAIN_IMBALANCE * noise.sum()
-
-
-def _beyond_the_powers(
-    series: Series, point: Point, *, with_sources: bool
-) -> tuple[Array, float, Array]:
-    """The scatter that the loads' currents and the sources' voltages leave, its freedom, and the
-    slopes of all channels on all."""
-    channels, layout, scatter = series.channels, point.model.layout, series.moments.scatter
-    drives = channels.at_source(layout) & channels.is_voltage & with_sources
-    # The current of a constant power only repeats its voltage, disturbances and all.
-    varies = channels.is_load(layout) & ~channels.assumed & ~series.is_constant
-    regressors = np.flatnonzero(drives | varies)
-    inverse, rank = _regression(scatter[np.ix_(regressors, regressors)])
-    slopes = np.zeros_like(scatter)
-    slopes[:, regressors] = scatter[:, regressors] @ inverse
-    explained = slopes[:, regressors] @ scatter[regressors]
-    return scatter - explained, series.moments.count - 1 - rank, slopes
-
-
-def _as_channels(point: Point, pattern: Array) -> Array:
-    """From residuals to the channels that show them: the effects, and the sources' currents."""
-    channels, layout = point.model.channels, point.model.layout
-    effects = channels.n_effects
-    result = np.zeros((len(channels), pattern.shape[1]))
-    result[:effects] = pattern[:effects]
-    supply = channels.at_source(layout)
-    supply[:effects] = False
-    if supply.any() and pattern.size:
-        result[supply] = np.linalg.lstsq(point.operator[effects:, supply], pattern[effects:])[0]
-    return result
 
 
 def whitening_taps(series: Series, point: Point) -> Array:

@@ -170,7 +170,7 @@ def without_faults(fit: Fit, climb: Climb) -> Fit:
     outlying = fit.parameters.outlying
     if not any(outlying[each].any() for each in _FAULTS):
         return fit
-    sound = outlying | {each: np.zeros_like(outlying[each]) for each in _FAULTS}
+    sound = dict(outlying) | {each: np.zeros_like(outlying[each]) for each in _FAULTS}
     onward = Climb(visited=climb.visited, spent=climb.spent)
     try:
         plain = refit(fit.changed(replace(fit.parameters, outlying=sound)), 2)

@@ -45,10 +45,8 @@ def starts(model: Model, prior: Prior, effort: Effort) -> Iterator[Start]:
         yield from meshes
     trees, left_share, least_cost = _trees(model, prior, phasors, effort)
     if left_share > _TREE_LIKE and (mesh := next(meshes, None)):
-        if (
-            _cost_of(mesh, model, effort) * (1 if phasors.complete else _CLEARLY_MESHED)
-            < least_cost
-        ):
+        margin = 1 if phasors.complete else _CLEARLY_MESHED
+        if margin * _cost_of(mesh, model, effort) < least_cost:
             yield mesh
         else:
             meshes = iter([mesh])
