@@ -124,3 +124,17 @@ def test_doubts_at_the_rim_of_a_window_are_solved_again():
     answers = superseded([(cut, "old") for cut in cuts], later)
     owned = [(cut.nodes[cut.own].tolist(), each) for cut, each in answers]
     assert owned == [([0, 1, 2], "old"), ([8, 9], "old"), ([3, 4, 5, 6, 7], "new")]
+
+
+@pytest.mark.parametrize("most", [40, 450], ids=["in parts", "in one"])
+def test_a_large_feeder_with_hidden_junctions_is_not_taken_for_a_mesh(
+    small_windows, monkeypatch, most
+):
+    monkeypatch.setattr(windows, "_MOST_WITH_JUNCTIONS", most)
+    pairs = bushy_feeder(250 if most == 40 else 80)
+    junctions = np.flatnonzero(np.bincount([parent for parent, _ in pairs])[1:] > 1) + 1
+    net = lightly_loaded(pairs, idle=junctions.tolist())
+    measured = phasors(net, 600, pt.Noise(vm_pu=1e-7, va_degree=6e-6, power_percent=0.1))
+    result, comparison = study(net, measured, {"lines": "all", "buses": junctions})
+    assert says(result, IN_PARTS) == (most == 40)
+    assert comparison.f1 >= (0.85 if most == 40 else 1) and result.branches.confident.mean() > 0.6

@@ -34,8 +34,8 @@ def estimate(
         assumed = Assumptions(
             discover=discover_buses, radial=radial, dc=dc, loose=part.size < problem.size
         )
-        if is_large(part, dc=dc):
-            return prepared.restored(in_windows(part, assumed))
+        if is_large(part, dc=dc) and (stitched := in_windows(part, assumed)):
+            return prepared.restored(stitched)
         return prepared.restored(*as_a_whole(part, assumed))
 
 

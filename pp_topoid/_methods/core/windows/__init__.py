@@ -28,6 +28,8 @@ from pp_topoid._methods.threads import blas_threads_for, workers
 # Up to these sizes one model is about as quick. Magnitudes alone tell little of who is whose
 # neighbour, so without angles the sketch is put off for longer.
 _MOST_WITH_ANGLES, _MOST_WITHOUT = 150, 320
+# Junctions have no names by which two windows could join them, so one model is worth its time.
+_MOST_WITH_JUNCTIONS = 450
 # A window of a mesh starts nearly right. If not, a branch leads out, and no search helps.
 _MESH_EFFORT = 0.5
 # Each repeat of the windows around the sketch's mistakes leaves a fraction of them.
@@ -41,9 +43,12 @@ def is_large(problem: Problem, *, dc: bool) -> bool:
     return problem.size > (_MOST_WITH_ANGLES if problem.has("va")[voltage].all() else _MOST_WITHOUT)
 
 
-def in_windows(problem: Problem, assumed: Assumptions) -> Estimate:
+def in_windows(problem: Problem, assumed: Assumptions) -> Estimate | None:
+    """None if the grid is better solved in one piece after all."""
     layout = assumed.layout(problem)
-    sketch = Sketch.of(problem, layout)
+    sketch = Sketch.of(problem, layout, radial=assumed.radial)
+    if sketch.hides_junctions and problem.size <= _MOST_WITH_JUNCTIONS:
+        return None
     answers = _answers(problem, assumed, *windows_of(problem, layout, sketch))
     estimate = stitched(problem, layout, sketch, answers)
     for _ in range(_MOST_REPEATS if sketch.is_radial else 0):

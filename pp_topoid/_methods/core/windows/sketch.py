@@ -42,6 +42,7 @@ class Sketch:
         suspect: Nodes at which a branch may be missing.
         close: Pairs that may be branches too, so their ends must meet in a window.
         is_radial: Whether the new branches are a tree that the readings bear out.
+        hides_junctions: Whether that tree needs many junctions that no meter reads.
     """
 
     pairs: Array
@@ -49,20 +50,29 @@ class Sketch:
     suspect: Array
     close: Array
     is_radial: bool
+    hides_junctions: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout) -> "Sketch":
+    def of(cls, problem: Problem, layout: Layout, *, radial: bool = False) -> "Sketch":
         phasors = _phasors(problem, layout)
         suspect = _unbalanced(layout, phasors)
         can_mesh = phasors.complete and suspect.any()
+        tree = None
         if not can_mesh or not layout.is_transmission:
             pairs, impedance, explained = _tree(layout, phasors)
+            tree = cls(pairs, 1 / impedance, suspect, pairs[:0], is_radial=True)
             if not can_mesh or not len(pairs) or explained.mean() > _RADIAL_SHARE:
-                return cls(pairs, 1 / impedance, suspect, pairs[:0], is_radial=True)
+                return tree
+            tree = replace(tree, hides_junctions=True) if layout.discover else None
+            if tree and radial:
+                return tree
         # Nodes whose currents balance need no branch, but a part without load may hang on one.
         open_ = suspect | layout.zero_injection | (not suspect.mean() < 0.5)
         allowed = layout.allowed_pairs(layout.size) & np.outer(open_, open_)
         found, admittance, suspects = convex_start(replace(layout, allowed=allowed), phasors)
+        # Each hidden junction turns its neighbours into a mesh, and no feeder has so many loops.
+        if tree and layout.count_loops(found, layout.size) > layout.few_loops:
+            return tree
         # Across a very short branch the drop is mostly noise, so the fit may lack it.
         distance = np.where(allowed & phasors.has_voltage, phasors.distance, np.inf)
         ends = np.flatnonzero(np.isfinite(distance.min(axis=1)) & phasors.has_voltage)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_topoid._methods.arrays import Array, components, pair_list, pair_set
+from pp_topoid._methods.core.model.bridges import Bridges
 from pp_topoid._methods.core.model.layout import Layout
 from pp_topoid._methods.core.starts.trees import without_loops
 from pp_topoid._methods.core.windows.cutting import Cut
@@ -59,6 +60,10 @@ def stitched(problem: Problem, layout: Layout, sketch: Sketch, answers: list[Ans
     parts.append(_filling(layout, sketch, parts, answers))
     unresolved |= dict.fromkeys(parts[-1].pairs.ravel().tolist(), _UNSETTLED)
     columns = {name: np.concatenate([_column(each, name) for each in parts]) for name in BY_BRANCH}
+    doubled = _in_doubled_paths(layout, columns["pairs"], problem.size + len(levels))
+    columns["probability"][doubled] = np.minimum(columns["probability"][doubled], _DISPUTED)
+    columns["confident"][doubled] = False
+    unresolved = dict.fromkeys(columns["pairs"][doubled].ravel().tolist(), _UNSETTLED) | unresolved
     shunt, shunt_std = (
         np.zeros(problem.size + len(levels), complex),
         np.full(problem.size + len(levels), np.nan),
@@ -87,6 +92,16 @@ def stitched(problem: Problem, layout: Layout, sketch: Sketch, answers: list[Ans
     values = abs(whole.admittance)
     effective = {"r_effective_ohm": 1 / values}
     return replace(whole.reduced_to("topology", values), impedance_columns=effective)
+
+
+def _in_doubled_paths(layout: Layout, pairs: Array, size: int) -> Array:
+    """Branches in or at loops with junctions: two windows have each brought their own for one."""
+    if size == layout.size:
+        return np.zeros(len(pairs), bool)
+    looped = pairs[Bridges.of(layout, pairs, size).far < 0]
+    mesh = components(looped, size)
+    nodes = looped[np.isin(mesh[looped], mesh[looped[looped >= layout.size]])]
+    return np.isin(pairs, nodes).sum(axis=1) > 0
 
 
 def _column(estimate: Estimate, name: str) -> Array:
