@@ -142,8 +142,7 @@ def step_costs(series: Series, state: State, steps: range, *, centred: bool = Fa
     residual = (values - reference.mean(axis=0)) @ whitening.T
     # The meters' errors grow with the load, and those of the conversion with its square.
     loads = ~series.channels.is_voltage
-    usual = own.moments.mean**2 + own.moments.scatter.diagonal() / own.moments.count
-    level = (values[:, loads] ** 2).sum(axis=1) / (usual[loads].sum() + 1e-300)
+    level = (values[:, loads] ** 2).sum(axis=1) / (own.moments.squares[loads].sum() + 1e-300)
     return (residual**2).sum(axis=1) / max(point.n_equations, 1) / np.maximum(level, 1) ** 2
 
 

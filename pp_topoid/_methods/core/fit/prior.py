@@ -104,9 +104,8 @@ class Prior:
         junction_price = np.log(3 * layout.size / (junctions + 0.5))
         if meshed and not self.radial:
             # A star across voltage levels needs one transformer less than its triangle.
-            saves = (layout.is_transmission or loops > layout.few_loops) and np.ptp(
-                layout.vn_kv
-            ) > 0
+            has_many_loops = layout.is_transmission or loops > layout.few_loops
+            saves = has_many_loops and np.ptp(layout.vn_kv) > 0
             junction_price = loop_price + 2 + TRANSFORMER_PRICE * saves
         return replace(prior, loop_price=loop_price, junction_price=max(junction_price, 1.0))
 

@@ -171,13 +171,13 @@ def without_faults(fit: Fit, climb: Climb) -> Fit:
     if not any(outlying[each].any() for each in _FAULTS):
         return fit
     sound = dict(outlying) | {each: np.zeros_like(outlying[each]) for each in _FAULTS}
-    onward = Climb(visited=climb.visited, spent=climb.spent)
     try:
         plain = refit(fit.changed(replace(fit.parameters, outlying=sound)), 2)
     except LinAlgError:
         return fit
-    # At a plain misfit the search has had its try already.
-    rewired = onward.run(plain) if plain.dispersion < NEARLY_RIGHT else plain
+    if not plain.dispersion < NEARLY_RIGHT:
+        return fit  # at a plain misfit the search has had its try already
+    rewired = Climb(visited=climb.visited, spent=climb.spent).run(plain)
     if rewired is plain or rewired.score > fit.score - LEAST_GAIN:
         return fit
     climb.tried, climb.forecasts = {}, []

@@ -57,22 +57,23 @@ class Sketch:
         phasors = _phasors(problem, layout)
         suspect = _unbalanced(layout, phasors)
         can_mesh = phasors.complete and suspect.any()
-        tree = None
+        with_junctions = None
         if not can_mesh or not layout.is_transmission:
             pairs, impedance, explained = _tree(layout, phasors)
             tree = cls(pairs, 1 / impedance, suspect, pairs[:0], is_radial=True)
             if not can_mesh or not len(pairs) or explained.mean() > _RADIAL_SHARE:
                 return tree
-            tree = replace(tree, hides_junctions=True) if layout.discover else None
-            if tree and radial:
-                return tree
+            if layout.discover:
+                with_junctions = replace(tree, hides_junctions=True)
+        if with_junctions and radial:
+            return with_junctions
         # Nodes whose currents balance need no branch, but a part without load may hang on one.
         open_ = suspect | layout.zero_injection | (not suspect.mean() < 0.5)
         allowed = layout.allowed_pairs(layout.size) & np.outer(open_, open_)
         found, admittance, suspects = convex_start(replace(layout, allowed=allowed), phasors)
         # Each hidden junction turns its neighbours into a mesh, and no feeder has so many loops.
-        if tree and layout.count_loops(found, layout.size) > layout.few_loops:
-            return tree
+        if with_junctions and layout.count_loops(found, layout.size) > layout.few_loops:
+            return with_junctions
         # Across a very short branch the drop is mostly noise, so the fit may lack it.
         distance = np.where(allowed & phasors.has_voltage, phasors.distance, np.inf)
         ends = np.flatnonzero(np.isfinite(distance.min(axis=1)) & phasors.has_voltage)
